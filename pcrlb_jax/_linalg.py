@@ -1,0 +1,103 @@
+"""Covariance matrices that may be singular, handled without jitter."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+Matrix = Float[Array, "n n"]
+
+# Pivots within this ratio of each other tie, and the first is taken. Always taking the largest
+# would let rounding choose, and the same key would then give different draws.
+_PIVOT_RATIO = 14.0
+_PENDING, _LIVE, _NULL = 0, 1, 2
+
+
+class Factor(NamedTuple):
+    """A covariance `S`, taken apart. Each of its n directions is in `whiten` or in `null`."""
+
+    root: Matrix  # S = root @ root.T
+    whiten: Matrix  # whiten.T @ whiten is a generalised inverse of S
+    null: Matrix  # null @ S = 0
+    valid: Bool[Array, ""]  # S is finite, symmetric and positive semi-definite
+
+    @property
+    def singular(self) -> Bool[Array, "..."]:
+        return jnp.any(self.null != 0, axis=(-2, -1))
+
+
+def rounding(dtype: DTypeLike) -> float:
+    """The relative rounding error of one operation."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def slack(dtype: DTypeLike) -> float:
+    """How far rounding may take a correlation matrix from symmetry and semi-definiteness."""
+    return rounding(dtype) ** 0.6
+
+
+def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return (matrix + matrix.mT) / 2
+
+
+def gram(rows: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
+    return rows.mT @ rows
+
+
+def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0), axis=-1)
+
+
+def safe_sqrt(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a finite gradient at zero."""
+    zero = variance == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
+
+
+def units(covariance: Matrix) -> Float[Array, " n"]:
+    """Each component's standard deviation, or 1 where it has none."""
+    variance = jnp.abs(diagonal(jax.lax.stop_gradient(covariance)))
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+
+@jax.jit
+def factor(covariance: Matrix, scale: Float[Array, " n"] | None = None) -> Factor:
+    """Pivoted Cholesky elimination on the correlations, so that units do not decide the rank.
+
+    Unlike an eigendecomposition, it has a finite gradient at repeated eigenvalues. `scale`
+    is the size against which each component is judged: its own standard deviation by default.
+    """
+    n, dtype = covariance.shape[0], covariance.dtype
+    scale = units(covariance) if scale is None else scale
+    correlation = covariance / scale[:, None] / scale
+    negligible = 4 * n * rounding(dtype)
+
+    def eliminate(_: int, rows: Array) -> Array:
+        """Each row holds what is left of the matrix, the operations so far, and its own state."""
+        rest, pending = diagonal(rows[:, :n]), rows[:, -1] == _PENDING
+        size = jnp.log(jnp.clip(rest, negligible / _PIVOT_RATIO, 1)) * (1 / math.log(_PIVOT_RATIO))
+        rank = jnp.where(pending, jnp.ceil(size) + (rest > negligible), -jnp.inf)
+        chosen = jnp.arange(n) == jnp.argmax(rank)
+        row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0)
+        pivot = jnp.sum(jnp.where(chosen, rest, 0))
+        live = pivot > negligible
+        row = row * jax.lax.rsqrt(jnp.where(live, pivot, 1))
+        update = jnp.where(live & pending[:, None], row[:n, None] * row, 0)
+        state = jnp.where(chosen, jnp.where(live, _LIVE, _NULL), rows[:, -1])
+        rows = jnp.where(chosen[:, None], row, rows - update)
+        return jnp.where(jnp.arange(2 * n + 1) == 2 * n, state[:, None], rows)
+
+    start = jnp.hstack([symmetric(correlation), jnp.eye(n, n + 1, dtype=dtype)])
+    rows = jax.lax.fori_loop(0, n, eliminate, start)
+    rest, operations, live = rows[:, :n], rows[:, n:-1], rows[:, -1:] == _LIVE
+    flaw = jnp.where(live, 0, jnp.abs(rest)) + jnp.abs(correlation - correlation.T)
+    allowed = jnp.where(diagonal(covariance) == 0, 0, slack(dtype) + negligible)
+    return Factor(
+        root=(jnp.where(live, rest, 0) * scale).T,
+        whiten=jnp.where(live, operations / scale, 0),
+        null=jnp.where(live | (jnp.abs(operations) <= negligible), 0, operations / scale),
+        valid=jnp.all(flaw <= allowed),
+    )

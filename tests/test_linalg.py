@@ -1,0 +1,39 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from pcrlb_jax._linalg import factor
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-10), (False, 1e-3)])
+@given(seed=st.integers(0, 2**31), rank=st.integers(0, 5))
+def test_rank_and_factors_do_not_depend_on_units(x64, tolerance, seed, rank):
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(5, 5)))[0][:, :rank] * rng.uniform(0.3, 1, rank)
+    plain, units = basis @ basis.T, 10.0 ** rng.uniform(-6, 6, 5)
+    with jax.enable_x64(x64):
+        root, whiten, null, valid = map(np.asarray, factor(plain * np.outer(units, units)))
+    root, whiten, null = root / units[:, None], whiten * units, null * units
+    assert valid
+    assert whiten.any(axis=1).sum() == 5 - null.any(axis=1).sum() == rank
+    assert_allclose(root @ root.T, plain, atol=tolerance)
+    assert_allclose(plain @ whiten.T @ whiten @ plain, plain, atol=tolerance)
+    assert_allclose(null @ plain, 0, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[1, 2], [2, 1]],
+        [[1, 0.5], [0, 1]],
+        [[-1e-30, 0], [0, 1]],
+        [[0, 1e-20], [1e-20, 1]],
+        [[np.nan, 0], [0, 1]],
+        [[np.inf, 0], [0, 1]],
+    ],
+)
+def test_what_is_no_covariance_is_flagged(matrix):
+    assert not factor(np.array(matrix, float)).valid
