@@ -1,0 +1,24 @@
+"""A scan with many small outputs."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.flatten_util import ravel_pytree
+
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
+
+def scan(step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, rows: Any) -> Output:
+    """The outputs of `lax.scan`. Each step writes one vector, since each write costs a kernel."""
+    unravel: list[Callable[[jax.Array], Output]] = []
+
+    def packed(carry: Carry, row: Any) -> tuple[Carry, jax.Array]:
+        carry, output = step(carry, row)
+        vector, inverse = ravel_pytree(output)
+        unravel.append(inverse)
+        return carry, vector
+
+    vectors = jax.lax.scan(packed, start, rows)[1]
+    return jax.vmap(unravel[-1])(vectors)

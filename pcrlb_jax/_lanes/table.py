@@ -1,0 +1,94 @@
+"""Scalar algebra on lanes that skips what is known: zeros, ones, constants and repeats."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+
+from pcrlb_jax._lanes import arctan
+from pcrlb_jax._lanes.batch import Part
+
+# Enough to work out the basis of jacfwd and the indices of a subscript. All are exactly rounded.
+_FOLDS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "add_any": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "eq": np.equal,
+    "lt": np.less,
+    "convert_element_type": lambda value: value,
+}
+
+
+class Table:
+    """Numbers each distinct lane, so that an array of lanes is an array of integers."""
+
+    def __init__(self) -> None:
+        self.lanes: list[Part] = []
+        self._numbers: dict[Any, int] = {}
+
+    def number(self, lane: Part) -> int:
+        name = (lane.dtype, lane.tobytes()) if isinstance(lane, np.generic) else id(lane)
+        if name not in self._numbers:
+            self._numbers[name] = len(self.lanes)
+            self.lanes.append(lane)
+        return self._numbers[name]
+
+    def known(self, number: int) -> Any:
+        """The lane's value if it is a constant, or None."""
+        lane = self.lanes[number]
+        return lane if isinstance(lane, np.generic) else None
+
+    def apply(
+        self, primitive: Primitive, params: dict[str, Any], dtype: np.dtype, *args: int
+    ) -> int:
+        """An elementwise operation whose result has type `dtype`."""
+        commutes = primitive.name in ("add", "add_any", "mul")
+        name = (primitive, dtype, str(params), *(sorted(args) if commutes else args))
+        if name not in self._numbers:
+            shortcut = self._shortcut(primitive.name, dtype, args)
+            if shortcut is None:
+                shortcut = self.number(_evaluate(primitive, params, [self.lanes[a] for a in args]))
+            self._numbers[name] = shortcut
+        return self._numbers[name]
+
+    def combine(self, function: Callable[[Part, Part], Part], left: int, right: int) -> int:
+        """`lax.add` or `lax.mul` of two lanes of one type."""
+        dtype = self.lanes[left].dtype
+        name = (function, *sorted((left, right)))
+        if name not in self._numbers:
+            shortcut = self._shortcut(function.__name__, dtype, (left, right))
+            if shortcut is None:
+                shortcut = self.number(function(self.lanes[left], self.lanes[right]))
+            self._numbers[name] = shortcut
+        return self._numbers[name]
+
+    def _shortcut(self, name: str, dtype: np.dtype, args: tuple[int, ...]) -> int | None:
+        values = [self.known(a) for a in args]
+        if name in _FOLDS and all(value is not None for value in values):
+            with np.errstate(all="ignore"):
+                return self.number(np.asarray(_FOLDS[name](*values)).astype(dtype)[()])
+        if name == "select_n":
+            if values[0] is not None:
+                return args[1 + int(values[0])]
+            return args[1] if len(set(args[1:])) == 1 else None
+        if any(self.lanes[a].dtype != dtype for a in args):
+            return None
+        match name, *values:
+            case ("add" | "add_any" | "sub", _, 0) | ("mul" | "div", _, 1) | ("mul" | "div", 0, _):
+                return args[0]
+            case ("add" | "add_any", 0, _) | ("mul", 1, _) | ("mul", _, 0):
+                return args[1]
+        return None
+
+
+def _evaluate(primitive: Primitive, params: dict[str, Any], lanes: list[Part]) -> Part:
+    if primitive in (lax.atan2_p, lax.atan_p) and arctan.supports(lanes[0].dtype):
+        return arctan.arctan2(lanes[0], lanes[1] if lanes[1:] else lanes[0].dtype.type(1))
+    if primitive.name in ("select_n", "add_any"):  # the others take a scalar beside an array
+        lanes = jnp.broadcast_arrays(*lanes)
+    return primitive.bind(*lanes, **params)

@@ -1,0 +1,130 @@
+"""`each`: trace a function of one particle, and replay it one lane at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import JaxprEqn, Literal
+
+from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, stored
+from pcrlb_jax._lanes.rules import Numbers, rule_for
+from pcrlb_jax._lanes.table import Table
+
+# Past this many scalar results, compiling an unrolled function costs more than it saves.
+_BUDGET = 6000
+
+
+class _Whole(NamedTuple):
+    """A value that has not been taken apart into lanes."""
+
+    array: Part
+    varies: bool
+
+
+_Value = Numbers | _Whole
+
+
+def each(function: Callable[..., Any], *batches: Batch) -> Any:
+    """`jax.vmap(function)` for batches. Each array that it returns comes back as a batch."""
+    one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
+    # A new function each time, or JAX would reuse a trace with stale values from its closure.
+    program, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*one_particle)
+    if _cost(program) > _BUDGET:
+        return jax.tree.map(split, jax.vmap(function)(*map(join, batches)))
+    replay = _Replay(batches[0].size)
+    values = replay.run(program, [replay.unpack(batch) for batch in batches])
+    shapes, structure = jax.tree.flatten(results)
+    packed = [replay.pack(value, like.shape) for value, like in zip(values, shapes, strict=True)]
+    return structure.unflatten(stored(packed))
+
+
+def _cost(program: Any) -> int:
+    return sum(
+        _cost(eqn.params["jaxpr"])
+        if eqn.primitive.name == "jit"
+        else sum(math.prod(v.aval.shape) for v in eqn.outvars if is_small(v.aval.shape))
+        for eqn in program.jaxpr.eqns
+    )
+
+
+class _Replay:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.table = Table()
+        self._lanes_of: dict[int, tuple[Part, Numbers]] = {}
+
+    def unpack(self, batch: Batch) -> _Value:
+        if is_small(batch.shape):
+            return np.reshape([self.table.number(part) for part in batch.parts], batch.shape)
+        return _Whole(batch.parts[0], batch.varies(batch.parts[0]))
+
+    def pack(self, value: _Value, shape: Shape) -> Batch:
+        if is_small(shape):
+            parts = tuple(self.table.lanes[number] for number in self._lanes(value).flat)
+        else:
+            parts = (jnp.asarray(self._whole(value).array),)
+        return Batch(parts, shape, self.size)
+
+    def run(self, program: Any, args: Sequence[_Value]) -> list[_Value]:
+        jaxpr = program.jaxpr
+        constants = [_Whole(constant, False) for constant in program.consts]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+
+        def read(atom: Any) -> _Value:
+            if isinstance(atom, Literal):
+                return _Whole(np.asarray(atom.val, atom.aval.dtype), False)  # pyright: ignore
+            return values[atom]
+
+        for eqn in jaxpr.eqns:
+            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, eqn: JaxprEqn, args: list[_Value]) -> list[_Value]:
+        if eqn.primitive.name == "jit":
+            return self.run(eqn.params["jaxpr"], args)
+        rule = rule_for(eqn)
+        types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        if rule and all(is_small(t.shape) and isinstance(t.dtype, np.dtype) for t in types):
+            result = rule(self.table, eqn, [self._lanes(arg) for arg in args])
+            if result is not None:
+                return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
+        return self._mapped(eqn, [self._whole(arg) for arg in args])
+
+    def _mapped(self, eqn: JaxprEqn, args: list[_Whole]) -> list[_Value]:
+        def evaluate(*arrays: Part) -> Sequence[Part]:
+            with eqn.ctx.manager:
+                result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
+            return result if eqn.primitive.multiple_results else [result]
+
+        varies = any(arg.varies for arg in args)
+        axes = [0 if arg.varies else None for arg in args]
+        function = jax.vmap(evaluate, axes) if varies else evaluate
+        return [_Whole(result, varies) for result in function(*(arg.array for arg in args))]
+
+    def _lanes(self, value: _Value) -> Numbers:
+        if not isinstance(value, _Whole):
+            return value
+        array = value.array
+        if id(array) not in self._lanes_of:
+            if value.varies:
+                lanes = split(array).parts
+            elif isinstance(array, Tracer):
+                lanes = jnp.unstack(jnp.ravel(array))
+            else:
+                lanes = tuple(np.array(array, jnp.result_type(array)).flat)
+            numbers = [self.table.number(lane) for lane in lanes]
+            # The array is kept, so that no other takes its id.
+            self._lanes_of[id(array)] = array, np.reshape(numbers, np.shape(array)[value.varies :])
+        return self._lanes_of[id(array)][1]
+
+    def _whole(self, value: _Value) -> _Whole:
+        if isinstance(value, _Whole):
+            return value
+        lanes = [self.table.lanes[number] for number in value.flat]
+        batch = Batch(tuple(lanes), value.shape, self.size)
+        return _Whole(join(batch) if batch.differs else batch.assemble(lanes), batch.differs)
