@@ -1,0 +1,126 @@
+"""Numbers as users give them, turned into arrays or refused."""
+
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array
+
+from pcrlb_jax._errors import InputError
+from pcrlb_jax._linalg import slack
+
+# Concrete numbers wait on the host at full precision, so that a model built before float64 is
+# switched on loses nothing. Numbers under a transformation are tracers.
+Numbers = np.ndarray | Array
+
+
+def float_type() -> np.dtype:
+    """The precision that JAX is set to."""
+    return jnp.result_type(float)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(name: str, value: Any) -> Numbers:
+    """`value` as an array of real numbers, of whatever type it has."""
+    try:
+        if np.ma.isMaskedArray(value):
+            value = np.ma.filled(value.astype(float), np.nan)
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype == object and value is not None:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        found = "None" if value is None else f"of type {array.dtype}"
+        raise InputError(f"{name} is {found}. Give real numbers.")
+    return array
+
+
+def floats(name: str, value: Any) -> Numbers:
+    array = numbers(name, value)
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or number < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return number
+
+
+def require_finite(name: str, array: Numbers, remedy: str = "Give finite numbers.") -> None:
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise InputError(f"{name}{list(place) or ''} is {array[place]}. {remedy}")
+
+
+def covariance(name: str, value: Any, size: int | None = None, definite: bool = False) -> Numbers:
+    """A variance, a vector of variances or a matrix, checked as far as its numbers are known."""
+    array = floats(name, value)
+    if array.ndim > 2 or array.size == 0 or len(set(array.shape)) > 1:
+        raise InputError(
+            f"{name} has shape {array.shape}. Give a variance, a vector of variances or a square "
+            "matrix. If Q or R changes over time, give a function of `step`."
+        )
+    if size is not None and array.shape not in ((), (size,), (size, size)):
+        raise InputError(
+            f"{name} has shape {array.shape}, but it describes a vector of shape {(size,)}. "
+            f"Give a variance, a vector of shape {(size,)} or a matrix of shape {(size, size)}."
+        )
+    if isinstance(array, np.ndarray):
+        require_finite(name, array)
+        flaw = _flaw(array if array.ndim == 2 else np.diag(array.ravel()), definite)
+        if flaw:
+            need = "definite" if definite else "semi-definite"
+            raise InputError(
+                f"{name} is not a usable covariance: {flaw}. "
+                f"Give a symmetric, positive {need} matrix, or variances."
+            )
+    return array
+
+
+def _flaw(matrix: np.ndarray, definite: bool) -> str | None:
+    variances = np.diag(matrix).astype(float)
+    if (variances < 0).any():
+        return f"variance {variances.argmin()} is negative ({variances.min():g})"
+    if matrix[variances == 0].any() or matrix[:, variances == 0].any():
+        return "a component with no variance is correlated with another"
+    scale = np.sqrt(np.where(variances > 0, variances, 1))
+    correlation = matrix / scale[:, None] / scale
+    allowed = max(slack(matrix.dtype), slack(float_type()))
+    if np.abs(correlation - correlation.T).max() > allowed:
+        return "it is not symmetric"
+    least = np.linalg.eigvalsh(correlation).min()
+    if least < -allowed:
+        return "it has a negative eigenvalue"
+    if definite and least <= len(matrix) * np.finfo(float).eps:
+        return "it is singular, and a sensor without noise has infinite information"
+    return None
+
+
+def as_matrix(value: Numbers, size: int) -> Array:
+    """What `covariance` returned, as a matrix."""
+    array = jnp.asarray(value, float_type())
+    return array if array.ndim == 2 else jnp.diag(jnp.broadcast_to(array, (size,)))
+
+
+def with_array_leaves(tree: Any) -> Any:
+    """Python numbers become arrays, so that new values need no new compilation."""
+    is_number = lambda leaf: isinstance(leaf, int | float) and not isinstance(leaf, bool)  # noqa: E731
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_number(leaf) else leaf, tree)
+
+
+def in_working_precision(tree: Any) -> Any:
+    """Every floating-point leaf, in the precision that JAX is set to."""
+    dtype = float_type()
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)

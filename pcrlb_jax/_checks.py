@@ -1,0 +1,113 @@
+"""Refuse or reshape a call's arguments before anything is compiled."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pcrlb_jax import _arrays
+from pcrlb_jax._arrays import Numbers
+from pcrlb_jax._errors import InputError
+from pcrlb_jax._inspection import inspect
+from pcrlb_jax._model import Model
+from pcrlb_jax._schedule import Schedule, is_coarse, schedule
+
+
+class Problem(NamedTuple):
+    """A model and a schedule that fit each other."""
+
+    model: Model
+    schedule: Schedule
+    records: int
+    m: int
+    fingerprint: str
+    traced: bool  # under a transformation of the user's
+
+
+def problem(model: Any, records: int, length: int, times: Any, t0: Any, inputs: Any) -> Problem:
+    _require_model(model)
+    model = _arrays.in_working_precision(_arrays.with_array_leaves(model))
+    plan = schedule(records, length, times, t0, inputs)
+    found = inspect(model, plan.first_record())
+    if found.reads_time and isinstance(plan.times, np.ndarray):
+        coarse = is_coarse(plan.times, _arrays.float_type())
+        plan = plan._replace(coarse_times=plan.coarse_times | coarse)
+    traced = found.traced or _arrays.is_traced((model, plan))
+    return Problem(model, plan, records, found.m, found.fingerprint, traced)
+
+
+def measurements(model: Any, y: Any, times: Any, t0: Any, inputs: Any) -> tuple[Problem, Numbers]:
+    """The problem, and `y` with shape `(M, T, m)`."""
+    given = _arrays.floats("y", y)
+    if not 1 <= given.ndim <= 3 or given.size == 0:
+        raise InputError(
+            f"y has shape {given.shape}. Give (records, steps, components), or "
+            "(steps, components) for one record, with at least one of each."
+        )
+    records = _arrays.in_working_precision(given)
+    if isinstance(records, np.ndarray):
+        finite = np.where(np.isnan(records), 0, records)
+        _arrays.require_finite("y", finite, "Give NaN for what was not measured.")
+    readings = [records[None, :, None]] if given.ndim == 1 else [records]
+    if given.ndim == 2:  # one record, or many of one component: only h can tell
+        readings = [records[None], records[..., None]][: 1 if given.shape[1] == 1 else 2]
+    refusals: list[InputError] = []
+    for reading in readings:
+        try:
+            found = problem(model, reading.shape[0], reading.shape[1], times, t0, inputs)
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
+        if found.m == reading.shape[2]:
+            return found, reading
+        if found.m > 1 or given.ndim == 3:
+            raise InputError(
+                f"h returns shape {(found.m,)}, but y has shape {given.shape}. "
+                f"Give y with shape (records, steps, {found.m}), or (steps, {found.m})."
+            )
+    if len({str(refusal) for refusal in refusals}) > 1:
+        raise InputError(
+            f"y has shape {given.shape}. Read as one record: {refusals[0]} "
+            f"Read as {len(given)} records of one component: {refusals[1]}"
+        )
+    raise refusals[0]
+
+
+def paths(model: Any, states: Any, times: Any, t0: Any, inputs: Any) -> tuple[Problem, Numbers]:
+    """The problem, and `states` with shape `(M, T + 1, n)`."""
+    _require_model(model)
+    given, n = _arrays.floats("states", states), len(model.names)
+    if given.ndim not in (2, 3) or given.shape[-1] != n or given.shape[-2] < 2 or not given.size:
+        raise InputError(
+            f"states has shape {given.shape}, but the prior's state has shape {(n,)}. Give "
+            f"(paths, steps + 1, {n}), or (steps + 1, {n}) for one path, the prior's state first."
+        )
+    _arrays.require_finite("states", given)
+    given = _arrays.in_working_precision(given.reshape(-1, *given.shape[-2:]))
+    return problem(model, len(given), given.shape[1] - 1, times, t0, inputs), given
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    if key is None:
+        return jax.random.key(0)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or shape != () or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise InputError(f"key is {key!r}. Give one JAX key, such as jax.random.key(0).")
+    return key
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")
+
+
+def _require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model is a {type(model).__name__}. Build one with pcrlb.additive(...), or call a "
+            "ready-made one, as in pcrlb.models.ballistic()."
+        )

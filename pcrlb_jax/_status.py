@@ -1,0 +1,143 @@
+"""What went wrong and where: arrays inside compiled code, words outside it."""
+
+import inspect
+import itertools
+import traceback
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pcrlb_jax._arrays import is_traced
+from pcrlb_jax._errors import BoundWarning, InputError
+
+_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_COVARIANCE = "is not a covariance at {where}. It must be finite, symmetric and positive"
+_NOT_FINITE = (
+    "or its derivative is not finite at {where}. Look for a division by zero, a root or logarithm "
+    "of a negative number, a range or bearing at distance zero, or NaN in params or inputs."
+)
+
+# In the order of blame: at one step, each may be the cause of those after it.
+ERRORS = {
+    "invalid_prior": f"The prior's cov {_COVARIANCE} semi-definite.",
+    "invalid_times": "times runs backward or is not finite at {where}. Sort the rows by time.",
+    "invalid_Q": f"Q {_COVARIANCE} semi-definite.",
+    "invalid_R": f"R {_COVARIANCE} definite.",
+    "mixed_Q": (
+        "Q is singular in other directions than the first record's at {where}, so the pooled "
+        "bound would be zero there. Compute these records' bounds one by one."
+    ),
+    "nonfinite_f": f"f {_NOT_FINITE}",
+    "nonfinite_h": f"h {_NOT_FINITE}",
+}
+DOUBTS = {
+    "lost_track": (
+        "The filter lost the track at {where}: no particle explains the measurement. The bound "
+        "from there on uses particles that may be far from the state. Use more particles, or "
+        "look for an outlier or for noise that the model understates."
+    ),
+    "collapsed": (
+        "The bound collapses at {where}: Q is singular in a direction in which f is nonlinear. "
+        "It is still a lower bound, but a loose one. Give that direction its real process noise."
+    ),
+    "low_precision": (
+        "Floating-point precision is too low at {where}: the state or the prior is too large "
+        f"beside the bound. Use float64, with {_FLOAT64}, or move the origin near the state and "
+        "narrow the prior."
+    ),
+    "coarse_times": (
+        "float32 has too little precision for the times at {where}. Subtract the first time from "
+        f"all of them, or give times as a float64 NumPy array and set {_FLOAT64}."
+    ),
+    "unknown_error": (
+        "stderr is NaN from {where}: one simulated path cannot show its own Monte Carlo error. "
+        "Use more sequences."
+    ),
+}
+KINDS = (*ERRORS, *DOUBTS)
+
+
+def tabulate(found: Mapping[str, Any]) -> Float[Array, "*rows kinds"]:
+    """A column for each of `KINDS`, with zeros for those that are not given."""
+    rows = jnp.broadcast_shapes(*map(jnp.shape, found.values()))
+    columns = np.arange(len(KINDS))
+    table = jnp.zeros((*rows, len(KINDS)))
+    for kind, met in found.items():
+        table = jnp.where(columns == KINDS.index(kind), jnp.expand_dims(met, -1), table)
+    return table
+
+
+def spoiled(table: Float[Array, "T+1 kinds"]) -> Bool[Array, " T+1"]:
+    """The rows from the first error on."""
+    failed, rows = table[:, : len(ERRORS)].any(axis=1), jnp.arange(len(table))
+    return rows >= jnp.where(failed, rows, len(table)).min()
+
+
+class Status(eqx.Module):
+    """For each kind of trouble, the number of records that met it in each row.
+
+    `status["lost_track"]` has shape `(T + 1,)`. docs/results.md lists the kinds.
+    """
+
+    _counts: Int[Array, "T+1 kinds"]
+    kinds: tuple[str, ...] = eqx.field(static=True)
+    records: int = eqx.field(static=True)
+
+    def __getitem__(self, kind: str) -> Int[Array, " T+1"]:
+        if kind not in self.kinds:
+            raise KeyError(f"{kind!r} is not one of {self.kinds}")
+        return self._counts[..., self.kinds.index(kind)]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether nothing went wrong."""
+        return jnp.all(self._counts == 0, axis=(-2, -1))
+
+    def _describe(self, kinds: Mapping[str, str]) -> list[str]:
+        """A message for each of these kinds that occurred, the earliest first."""
+        table = np.asarray(self._counts)
+        table = table.reshape(-1, *table.shape[-2:]).max(axis=0)  # after a user's vmap
+        found = []
+        for kind, counts in zip(self.kinds, table.T, strict=True):
+            if kind in kinds and (steps := np.flatnonzero(counts)).size:
+                where = f"step {steps[0]}"
+                if 0 < counts[steps[0]] < self.records:
+                    where += f" in {counts[steps[0]]} of {self.records} records"
+                if kind in DOUBTS and kind != "unknown_error" and len(steps) > 1:
+                    later = (
+                        f"step {steps[1]}" if len(steps) == 2 else f"{len(steps) - 1} later steps"
+                    )
+                    most = (
+                        f", in at most {counts.max()} at once"
+                        if counts.max() < self.records
+                        else ""
+                    )
+                    where += f" (and at {later}{most})"
+                found.append((steps[0], kinds[kind].format(where=where)))
+        return [message for _, message in sorted(found, key=lambda pair: pair[0])]
+
+
+def report(status: Status) -> None:
+    """Raise the first error, or warn of each doubt. Under a transformation, do nothing."""
+    if is_traced(status):
+        return
+    for message in status._describe(ERRORS):
+        raise InputError(message)
+    for message in status._describe(DOUBTS):
+        warnings.warn(message, BoundWarning, stacklevel=_depth_of_user())
+
+
+def _depth_of_user() -> int:
+    """The `stacklevel`, for our caller, of the first frame outside this package."""
+    package = str(Path(__file__).parent)
+    frames = traceback.walk_stack(inspect.currentframe())
+    return sum(
+        1
+        for _ in itertools.takewhile(lambda f: f[0].f_code.co_filename.startswith(package), frames)
+    )
