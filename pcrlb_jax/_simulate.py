@@ -1,0 +1,88 @@
+"""Draw paths and measurements from a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pcrlb_jax import _arrays, _checks, _lanes
+from pcrlb_jax._compile import compiled
+from pcrlb_jax._model import Model, Stage
+from pcrlb_jax._setting import MEASUREMENTS, STATES, Setting, setting_of, stage_faults
+from pcrlb_jax._status import KINDS, Status, report, spoiled, tabulate
+
+
+def simulate(
+    model: Model,
+    *,
+    steps: int,
+    sequences: int,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+) -> tuple[Float[Array, "M T+1 n"], Float[Array, "M T m"]]:
+    """Draw M true paths and their measurements.
+
+    Args:
+        model: from `additive` or `pcrlb.models`.
+        steps: T, the number of measurements in a record.
+        sequences: M, the number of records.
+        key: a JAX key. With none, a fixed one is used, and a call repeats exactly.
+        times, t0, inputs: as in `from_measurements`.
+
+    Returns:
+        `states` of shape `(M, T + 1, n)`, the prior's draw first, and `y` of shape `(M, T, m)`.
+
+    Example:
+        >>> states, y = pcrlb.simulate(pcrlb.models.ballistic(), steps=60, sequences=3)
+        >>> states.shape, y.shape
+        ((3, 61, 4), (3, 60, 2))
+    """
+    records, length = _arrays.count("sequences", sequences), _arrays.count("steps", steps)
+    problem = _checks.problem(model, records, length, times, t0, inputs)
+    args = (setting_of(problem, _checks.random_key(key)), problem.schedule.record_inputs, records)
+    states, y, status = compiled(_draw, problem.fingerprint, problem.traced, *args)(*args)
+    report(status)
+    return states, y
+
+
+def draw_states(
+    setting: Setting, stages: Stage, index: Int[Array, " B"]
+) -> Float[Array, "T+1 B n"]:
+    """The paths of these records, all through the same stages. Each depends on its index alone."""
+    model, seeds = setting.model, setting.seeds(STATES)
+
+    def advance(x: Float[Array, "B n"], row: tuple[Stage, Array]) -> tuple[Array, Array]:
+        stage, noise = row[0], _lanes.normal(row[1], index, len(model.names))
+        x = _lanes.join(
+            _lanes.each(lambda x, z: model._propagate(x, z, stage), _lanes.split(x), noise)
+        )
+        return x, x
+
+    first = _lanes.join(setting.draw_prior(seeds[0], index))
+    return jnp.concatenate([first[None], jax.lax.scan(advance, first, (stages, seeds[1:]))[1]])
+
+
+def _draw(
+    setting: Setting, record_inputs: Array | None, records: int
+) -> tuple[Array, Array, Status]:
+    def record(index: Int[Array, "1"], inputs: Array | None) -> tuple[Array, Array, Array]:
+        stages = setting.stages(inputs)
+        states = draw_states(setting, stages, index)[:, 0]
+
+        def measure(x: Array, stage: Stage, seed: Array) -> tuple[Array, Array]:
+            y = setting.model._measure(
+                x, _lanes.join(_lanes.normal(seed, index, setting.m))[0], stage
+            )
+            return y, tabulate(stage_faults(stage, x, y))
+
+        return states, *jax.vmap(measure)(states[1:], stages, setting.seeds(MEASUREMENTS)[1:])
+
+    states, y, faults = jax.vmap(record)(jnp.arange(records)[:, None], record_inputs)
+    table = jnp.pad(faults.sum(axis=0), ((1, 0), (0, 0))) + records * setting.shared.faults
+    # Under a user's `jit` no error can be raised, and no plausible draw may come back.
+    failed = spoiled(table)[:, None]
+    status = Status(table.astype(jnp.int32), KINDS, records)
+    return jnp.where(failed, jnp.nan, states), jnp.where(failed[1:], jnp.nan, y), status

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo. Nothing here knows of bounds."""

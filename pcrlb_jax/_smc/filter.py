@@ -1,0 +1,53 @@
+"""The bootstrap particle filter."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from pcrlb_jax import _lanes
+from pcrlb_jax._lanes import Batch
+from pcrlb_jax._model import Model, Stage
+from pcrlb_jax._smc.resampling import systematic
+
+Summary = TypeVar("Summary")
+
+
+class Cloud(NamedTuple):
+    """Ancestor pairs at step k.
+
+    Under `weights`, they sample p(x_{k-1}, x_k | y_{1:k}); under equal weights, the children
+    sample the prediction p(x_k | y_{1:k-1}).
+    """
+
+    parents: Batch
+    children: Batch
+    weights: Float[Array, " N"]
+    typical: Int[Array, ""]  # a pair drawn by weight
+    best: Float[Array, ""]  # the largest log-likelihood of a child
+
+
+def run_filter(
+    model: Model,
+    stages: Stage,
+    first: Batch,
+    seeds: UInt32[Array, "T 2"],
+    summarise: Callable[[Cloud, Stage], Summary],
+) -> Summary:
+    """Filter one record from the particles `first`, and keep only `summarise` of each step."""
+    ids = jnp.arange(first.size)
+
+    def advance(parents: Batch, row: tuple[Stage, Array]) -> tuple[Batch, Summary]:
+        stage, seed = row
+        noise = _lanes.normal(seed, ids, len(model.names))
+        children = _lanes.each(lambda x, z: model._propagate(x, z, stage), parents, noise)
+        log_weights = _lanes.join(_lanes.each(lambda x: model._log_likelihood(x, stage), children))
+        best = _lanes.largest(log_weights)
+        weights = jnp.exp(log_weights - best)
+        weights = weights * (1 / weights.sum())
+        chosen = systematic(weights, _lanes.uniform(seed))
+        cloud = Cloud(parents, children, weights, chosen[len(chosen) // 2], best)
+        return _lanes.take(children, chosen), summarise(cloud, stage)
+
+    return _lanes.scan(advance, Batch(first.filled(), first.shape, first.size), (stages, seeds))
