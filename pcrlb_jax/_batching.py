@@ -1,0 +1,143 @@
+"""Spread records over groups, blocks and threads, and show progress.
+
+Record i belongs to group i mod G. Each group is summed on its own, so the groups give the error
+bars, and the result does not depend on which thread ran what.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+from tqdm import tqdm
+
+from pcrlb_jax._compile import compiled, on_cpu
+
+_GROUPS = range(40, 19, -1)
+_PATIENCE = 1.0  # seconds of work before a progress bar appears
+
+
+class Block(NamedTuple):
+    """Records of one group that are computed together."""
+
+    ids: Int[Array, " B"]
+    real: Bool[Array, " B"]  # the rest repeat a record, to keep the shape
+    data: Any
+
+
+def layout(records: int, largest_block: int) -> Int[np.ndarray, "groups blocks B"]:
+    """Each block's record indices. Those from `records` up are padding."""
+    groups = records if records <= _GROUPS[0] else min(_GROUPS, key=lambda g: -records % g)
+    members = -(-records // groups)
+    blocks = -(-members // max(largest_block, 1))
+    size = -(-members // blocks)
+    return (
+        np.arange(groups * blocks * size, dtype=np.int32)
+        .reshape(blocks, size, groups)
+        .transpose(2, 0, 1)
+    )
+
+
+class Fold:
+    """`add(total, block, *shared)` over each group's blocks. It starts to compile when built.
+
+    `data` has a row for each record; a single row serves them all.
+    """
+
+    def __init__(
+        self,
+        add: Callable[..., Any],
+        empty: Any,
+        shared: tuple,
+        data: Any,
+        *,
+        records: int,
+        largest_block: int,
+        fingerprint: str,
+        traced: bool,
+    ) -> None:
+        self._tasks = groups = layout(records, largest_block)
+        self._empty, self._shared, self._records, self._traced = empty, shared, records, traced
+        self._data = jax.tree.map(jnp.asarray, data) if traced else data
+        self.result_shape = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((len(groups), *x.shape), x.dtype), empty
+        )
+        # A CPU is fastest on one group at a time in each thread, and an accelerator on all at once.
+        self._together = not on_cpu()
+        if self._together:
+            add, self._tasks = _ForEachGroup(add), groups.transpose(1, 0, 2)[None]
+            self._empty = jax.tree.map(lambda x: np.stack([x] * len(groups)), empty)
+        example = (self._empty, self._block(self._tasks[0, 0]), *shared)
+        self._add = compiled(add, fingerprint, traced, *example)
+
+    def run(self) -> Any:
+        """The groups' totals, stacked."""
+        if self._traced:
+            totals = jax.lax.map(self._scan, self._tasks)
+        else:
+            each = _in_threads(self._step, self._empty, self._tasks, self._records)
+            totals = jax.tree.map(lambda *rows: np.stack(rows), *each)
+        return jax.tree.map(lambda x: x[0], totals) if self._together else totals
+
+    def _block(self, index: Any) -> Block:
+        inside = index % self._records
+        return Block(
+            inside, index < self._records, jax.tree.map(lambda x: x[inside % len(x)], self._data)
+        )
+
+    def _step(self, total: Any, index: Any) -> Any:
+        return self._add(total, self._block(index), *self._shared)
+
+    def _scan(self, blocks: Array) -> Any:
+        return jax.lax.scan(
+            lambda total, index: (self._step(total, index), None), self._empty, blocks
+        )[0]
+
+
+class _ForEachGroup(NamedTuple):
+    add: Callable[..., Any]
+
+    def __call__(self, totals: Any, blocks: Block, *shared: Any) -> Any:
+        return jax.vmap(lambda total, block: self.add(total, block, *shared))(totals, blocks)
+
+
+def _in_threads(
+    step: Callable[[Any, np.ndarray], Any], empty: Any, tasks: np.ndarray, records: int
+) -> list[Any]:
+    """Fold `step` over the blocks of each task. XLA gives up Python's lock while it runs."""
+    x64, stopped = jax.enable_x64.value, threading.Event()
+
+    def fold(blocks: np.ndarray) -> Any:
+        total = empty
+        with jax.enable_x64(x64):  # a user's `with` reaches only their own thread
+            for index in blocks:
+                if stopped.is_set():
+                    break
+                total = jax.block_until_ready(step(total, index))
+                with bar.get_lock():
+                    bar.update(int(np.sum(index < records)))
+        return total
+
+    with _progress(records) as bar, ThreadPoolExecutor(_cores()) as threads:
+        try:
+            return list(threads.map(fold, tasks))
+        finally:
+            stopped.set()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _progress(total: int) -> tqdm:
+    """A text bar, which needs no widgets in a notebook. It stays out of pipes and log files."""
+    hidden = False if "ipykernel" in sys.modules else None
+    return tqdm(
+        total=total, desc="pcrlb", unit=" runs", delay=_PATIENCE, leave=False, disable=hidden
+    )

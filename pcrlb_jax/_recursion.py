@@ -1,0 +1,80 @@
+"""From the terms (F, Q, C, I) to covariances. Nothing here knows of particles.
+
+    J⁺ = I + (Q + F (J + C)⁻¹ Fᵀ)⁻¹
+
+is carried as P = J⁻¹. It inverts neither Q nor P, and subtracts no two large matrices.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from pcrlb_jax._linalg import Matrix, diagonal, factor, gram, rounding, symmetric, units
+
+
+class Terms(NamedTuple):
+    F: Matrix
+    Q: Matrix
+    C: Matrix
+    rigid: Matrix  # C is infinite on this matrix's range
+    I: Matrix
+
+
+def advance(
+    P: Float[Array, "variants n n"], terms: Terms, may_collapse: bool
+) -> tuple[Float[Array, "variants n n"], Float[Array, " variants"]]:
+    """One step for each variant of the terms, and the relative error that rounding may add."""
+    if may_collapse:
+        P = jax.lax.cond(
+            collapses(terms.rigid), jax.vmap(_condition), lambda P, _: P, P, terms.rigid
+        )
+
+    def half(P: Array, second: Array) -> tuple[Array, Array]:
+        P = jnp.where(second, terms.Q + terms.F @ P @ terms.F.mT, P)
+        return jax.vmap(_inform)(P, jnp.where(second, terms.I, terms.C))
+
+    # Update by C, then predict and update by I: as a loop, so that the update compiles once.
+    P, errors = jax.lax.scan(half, P, jnp.array([False, True]))
+    return P, errors[0] + errors[1]
+
+
+def collapses(rigid: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
+    return (rigid > 0).any()
+
+
+def _inform(P: Matrix, information: Matrix) -> tuple[Matrix, Float[Array, ""]]:
+    """(P⁻¹ + information)⁻¹, computed as (1 + P information)⁻¹ P in P's own units."""
+    n, scale = len(P), units(P)
+    scales = jnp.outer(scale, scale)
+    known = diagonal(P) == 0
+    P, information = P / scales, jnp.where(known | known[:, None], 0, information * scales)
+    identity = jnp.eye(n, dtype=P.dtype)
+    solved = jnp.linalg.solve(identity + P @ information, jnp.hstack([P, identity]))
+    result, shrink = symmetric(solved[:, :n]), solved[:, n:]
+    # First-order effect on the variances of one rounding in each entry of the two arguments.
+    variances = diagonal(result)
+    from_P = (jnp.abs(shrink) @ ~known) ** 2 / jnp.where(known, 1, jnp.abs(variances))
+    error = rounding(P.dtype) * (from_P.max() + jnp.abs(variances) @ diagonal(information))
+    return result * scales, jax.lax.stop_gradient(jnp.where(variances.min() < 0, jnp.inf, error))
+
+
+def _condition(P: Matrix, rigid: Matrix) -> Matrix:
+    """The limit of `_inform` for infinite information on the range of `rigid`."""
+    rows = factor(rigid).root.T
+    extent = jax.lax.stop_gradient(jnp.abs(rows) @ jnp.where(diagonal(P) > 0, units(P), 0))
+    whiten = factor(rows @ P @ rows.T, jnp.where(extent > 0, extent, 1)).whiten
+    keep = jnp.eye(len(P), dtype=P.dtype) - P @ gram(whiten @ rows)
+    result = symmetric(keep @ P @ keep.T)
+    # What rounding leaves of a variance must not be conditioned on later as if it were real.
+    gone = diagonal(result) <= 16 * rounding(P.dtype) * diagonal(P)
+    return jnp.where(gone | gone[:, None], 0, result)
+
+
+def inverse(P: Matrix) -> Matrix:
+    """The limit of (P + ε)⁻¹, which is infinite where P knows a direction exactly."""
+    parts = factor(P)
+    exact = gram(parts.null)
+    limit = jnp.where(exact != 0, jnp.copysign(jnp.inf, exact), gram(parts.whiten))
+    return jnp.where(jnp.isfinite(P), limit, jnp.nan)

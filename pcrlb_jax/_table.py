@@ -1,0 +1,87 @@
+"""A bound as a table: for a terminal, a notebook or pandas."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from pcrlb_jax._arrays import is_traced
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from pcrlb_jax._result import Bound
+
+_SHORT = 11  # rows
+
+
+def printable(bound: "Bound") -> bool:
+    """Whether this is one bound with its numbers, and not a traced, stacked or mapped one."""
+    arrays = all(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(bound))
+    return arrays and not is_traced(bound) and np.ndim(bound.rmse) == 2
+
+
+def frame(bound: "Bound") -> "DataFrame":
+    import pandas as pd  # slow to import
+
+    columns = {"time": np.asarray(bound.times)}
+    for field, values in (("rmse", bound.rmse), ("stderr", bound.stderr)):
+        columns |= {
+            f"{field}_{name}": column
+            for name, column in zip(bound.names, np.asarray(values).T, strict=True)
+        }
+    if bound.ess is not None:
+        columns["ess"] = np.asarray(bound.ess)
+    return pd.DataFrame(columns).rename_axis("step")
+
+
+def text(bound: "Bound", most: int = _SHORT, warnings: Sequence[str] = ()) -> str:
+    cells = _cells(bound, most)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+    return "\n".join([title(bound), *lines, *_notes(bound, len(cells) - 1, warnings)])
+
+
+def html(bound: "Bound") -> str:
+    head, *body = _cells(bound, _SHORT)
+
+    def row(tag: str, cells: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    rows = "".join(row("td", cells) for cells in body)
+    notes = "<br>".join(map(escape, _notes(bound, len(body), bound.warnings)))
+    return (
+        f"<div><b>{escape(title(bound))}</b><table><thead>{row('th', head)}</thead>"
+        f"<tbody>{rows}</tbody></table><small>{notes}</small></div>"
+    )
+
+
+def title(bound: "Bound") -> str:
+    return f"Posterior Cramér-Rao bound {bound.kind}"
+
+
+def _cells(bound: "Bound", most: int) -> list[list[str]]:
+    times, rmse, stderr = map(np.asarray, (bound.times, bound.rmse, bound.stderr))
+    steps = np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)
+    rows = [[str(k), f"{times[k]:.13g}", *map(_estimate, rmse[k], stderr[k])] for k in steps]
+    return [["step", "time", *bound.names], *rows]
+
+
+def _estimate(value: float, error: float) -> str:
+    """The value, to the second digit of its error. An error far below the value is left out."""
+    if error <= 1e-6 * value:
+        return f"{value:.6g}"
+    if not 1e-7 < error < 1e6:
+        return f"{value:.5g} ± {error:.2g}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def _notes(bound: "Bound", shown: int, warnings: Sequence[str]) -> list[str]:
+    notes = [f"Least possible RMS error ± its standard error, which covers {bound.stderr_covers}."]
+    if shown < len(bound.times):
+        notes.append(f"{shown} of {len(bound.times)} rows are shown.")
+    return notes + [f"Warning: {message}" for message in warnings]

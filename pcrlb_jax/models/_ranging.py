@@ -1,0 +1,63 @@
+"""Positioning from ranges to anchors."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pcrlb_jax import Gaussian, InputError, Model, Step, additive
+from pcrlb_jax.models._motion import white_acceleration
+
+
+def ranging(
+    q: float = 0.05,
+    R: float | Sequence[float] = 0.01,
+    prior_mean: Sequence[float] = (0.0, 0.0, 0.0, 0.0),
+    prior_variance: float | Sequence[float] = 1.0,
+) -> Model:
+    """Nearly constant velocity in a plane, with ranges to anchors that are given as `inputs`.
+
+    The state is `[x, vx, y, vy]`. Each row of `inputs` holds the `(x, y)` of the K anchors
+    measured at that step, with shape `(2 K,)` or `(K, 2)`, and the measurement is their K ranges.
+
+    Args:
+        q: the intensity of the white acceleration, in m²/s³.
+        R: the variance of a range, or one for each of the K.
+        prior_mean: shape `(4,)`.
+        prior_variance: a variance, 4 variances or a `(4, 4)` matrix.
+
+    Example:
+        >>> model = pcrlb.models.ranging(prior_mean=[1.0, 0.0, 2.0, 0.0], prior_variance=0.01)
+        >>> anchors = [[0.0, 0.0], [3.0, 0.0], [0.0, 3.0]]
+        >>> ranges, times = [2.2, 2.8, 1.4], [0.0, 0.1, 0.2]
+        >>> pcrlb.from_measurements(model, ranges, times=times, inputs=anchors).rmse.shape
+        (4, 4)
+    """
+    if np.shape(prior_mean) != (4,):
+        raise InputError(f"prior_mean has shape {np.shape(prior_mean)}. Give [x, vx, y, vy].")
+    return additive(
+        _coast,
+        _ranges,
+        Q=_process_noise,
+        R=R,
+        prior=Gaussian(prior_mean, prior_variance),
+        params={"q": q},
+        names=["x", "vx", "y", "vy"],
+    )
+
+
+def _coast(state: Float[Array, "4"], step: Step) -> Float[Array, "4"]:
+    x, vx, y, vy = state
+    return jnp.array([x + step.dt * vx, vx, y + step.dt * vy, vy])
+
+
+def _ranges(state: Float[Array, "4"], step: Step) -> Float[Array, " K"]:
+    if step.u is None or step.u.shape[1:] not in ((), (2,)) or step.u.size % 2:
+        found = "is missing" if step.u is None else f"has rows of shape {step.u.shape}"
+        raise InputError(f"inputs {found}. Give the anchors' (x, y) for each step.")
+    return jnp.linalg.norm(state[::2] - step.u.reshape(-1, 2), axis=1)
+
+
+def _process_noise(step: Step) -> Float[Array, "4 4"]:
+    return step.params["q"] * white_acceleration(step.dt)

@@ -1,0 +1,48 @@
+"""Independent answers, in NumPy and float64. None shares code with the library."""
+
+import numpy as np
+
+
+def kalman(prior, F, Q, H, R, measured=None):
+    """Covariances of a Kalman filter. F, Q, H and R each have a matrix for every step."""
+    rows = [np.asarray(prior, float)]
+    for k in range(len(F)):
+        P = F[k] @ rows[-1] @ F[k].T + Q[k]
+        seen = np.ones(len(H[k]), bool) if measured is None else measured[k]
+        h, r = H[k][seen], R[k][np.ix_(seen, seen)]
+        gain = P @ h.T @ np.linalg.inv(h @ P @ h.T + r)
+        keep = np.eye(len(P)) - gain @ h
+        rows.append(keep @ P @ keep.T + gain @ r @ gain.T)
+    return np.array(rows)
+
+
+def textbook(prior, F, Q, H, R):
+    """J⁺ = D22 - D12ᵀ (J + D11)⁻¹ D12. F and H have axes (steps, paths, ...); Q and R broadcast."""
+    Qi, Ri = (np.linalg.inv(np.broadcast_to(S, (*F.shape[:2], *S.shape[-2:]))) for S in (Q, R))
+    D11, D12 = (F.mT @ Qi @ F).mean(1), -(F.mT @ Qi).mean(1)
+    D22 = (Qi + H.mT @ Ri @ H).mean(1)
+    rows = [np.linalg.inv(prior)]
+    for a, b, c in zip(D11, D12, D22, strict=True):
+        rows.append(c - b.T @ np.linalg.solve(rows[-1] + a, b))
+    return np.linalg.inv(rows)
+
+
+def grid_bound(grid, f, df, h, dh, Q, R, mean, variance, y):
+    """The scalar measurement-only bound, with exact filtering and smoothing on a grid."""
+    kernel = np.exp(-((grid - f(grid)[:, None]) ** 2) / (2 * Q))
+    belief = np.tile(np.exp(-((grid - mean) ** 2) / (2 * variance)), (len(y), 1))
+    rows = [1 / variance]
+
+    def expect(density, values):
+        return np.mean(density @ values / density.sum(axis=1))
+
+    for column in y.T:
+        predicted = belief @ kernel
+        likelihood = np.exp(-((column[:, None] - h(grid)) ** 2) / (2 * R))
+        smoothed = belief * (likelihood @ kernel.T)
+        D11, D12 = expect(smoothed, df(grid) ** 2) / Q, -expect(smoothed, df(grid)) / Q
+        D22 = 1 / Q + expect(predicted, dh(grid) ** 2) / R
+        rows.append(D22 - D12**2 / (rows[-1] + D11))
+        belief = predicted * likelihood
+        belief /= belief.sum(axis=1, keepdims=True)
+    return np.array(rows) ** -0.5

@@ -1,0 +1,177 @@
+"""Nonlinear models, against the textbook recursion and an exact grid filter."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pcrlb_jax as pcrlb
+from tests.oracles import grid_bound, textbook
+from tests.support import sigmas, walk
+
+PRIOR = np.array([[0.5, 0.1], [0.1, 0.3]])
+Q = np.array([[0.02, 0.01], [0.01, 0.05]])
+PUSH = np.array([0.5, 1.0])
+
+
+def swing(x, step):
+    return jnp.array([x[0] + x[1], x[1]]) - PUSH * jnp.sin(x[0])
+
+
+def pendulum(noise):
+    return walk(swing, lambda x, _: x[0] ** 2, Q=noise, R=0.3, prior=pcrlb.Gaussian([1, 0], PRIOR))
+
+
+def pendulum_bound(states, noise):
+    angle = np.asarray(states)[..., 0].T
+    F = np.array([[1, 1], [0, 1]]) - np.cos(angle[:-1])[..., None, None] * np.outer(PUSH, [1, 0])
+    H = 2 * angle[1:, :, None, None] * np.eye(1, 2)
+    return textbook(PRIOR, F, noise, H, np.array([[0.3]]))
+
+
+@pytest.fixture(scope="module")
+def states():
+    return np.asarray(pcrlb.simulate(pendulum(Q), steps=5, sequences=83)[0])
+
+
+def test_paths_are_pooled_before_the_recursion(states):
+    assert_allclose(
+        pcrlb.from_states(pendulum(Q), states).covariance, pendulum_bound(states, Q), rtol=1e-9
+    )
+
+
+def test_simulation_uses_the_paths_that_simulate_draws(states):
+    bound = pcrlb.from_simulation(pendulum(Q), steps=5, sequences=83)
+    assert_allclose(bound.covariance, pendulum_bound(states, Q), rtol=1e-9)
+
+
+def test_the_error_is_the_jackknife_of_the_pooled_bound(states):
+    few = states[:12]
+    left_out = [
+        pendulum_bound(np.delete(few, i, 0), Q).diagonal(axis1=1, axis2=2) ** 0.5 for i in range(12)
+    ]
+    expected = np.sqrt(11 * np.var(left_out, axis=0))
+    assert_allclose(pcrlb.from_states(pendulum(Q), few).stderr, expected, rtol=1e-7, atol=1e-12)
+
+
+def test_Q_may_differ_between_records(states):
+    extra = np.random.default_rng(0).uniform(0, 0.2, (83, 5, 2))
+    bound = pcrlb.from_states(pendulum(lambda step: Q + jnp.diag(step.u)), states, inputs=extra)
+    noise = Q + extra.swapaxes(0, 1)[..., None] * np.eye(2)
+    assert_allclose(bound.covariance, pendulum_bound(states, noise), rtol=1e-9)
+
+
+def test_a_singular_Q_may_differ_in_size_but_not_in_direction(states):
+    model = pendulum(lambda step: jnp.outer(step.u, step.u))
+    pushes = np.random.default_rng(0).uniform(0.2, 1, (83, 5, 1)) * PUSH
+    noise = (pushes[..., None] * pushes[..., None, :]).swapaxes(0, 1) + 1e-8 * np.eye(2)
+    found = pcrlb.from_states(model, states, inputs=pushes).covariance
+    assert_allclose(found, pendulum_bound(states, noise), rtol=1e-5)
+    pushes[7, 2] = [1, 0]
+    with pytest.raises(pcrlb.InputError, match=r"Q is singular.*step 3 in 1 of 83"):
+        pcrlb.from_states(model, states, inputs=pushes)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_singular_Q_is_the_limit_of_a_vanishing_jitter(states, x64):
+    noise = 0.1 * np.outer(PUSH, PUSH)
+    with jax.enable_x64(x64):
+        found = pcrlb.from_states(pendulum(noise), states).covariance
+    assert_allclose(found, pendulum_bound(states, noise + 1e-8 * np.eye(2)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("paths", [83, 12])  # with 12, only the pooling of groups can see it
+def test_nonlinearity_outside_the_range_of_Q_collapses_the_bound(states, paths):
+    noise = np.diag([0, 0.05])
+    with pytest.warns(pcrlb.BoundWarning, match="collapses at step 1"):
+        found = pcrlb.from_states(pendulum(noise), states[:paths]).covariance
+    assert_allclose(found, pendulum_bound(states[:paths], noise + 1e-10 * np.eye(2)), atol=1e-6)
+
+
+def test_a_filter_sees_a_collapse_too():
+    with pytest.warns(pcrlb.BoundWarning, match="collapses at step 1"):
+        pcrlb.from_measurements(pendulum(np.diag([0, 0.05])), [0.4, 0.1])
+
+
+def test_units_do_not_change_the_bound(states):
+    units = np.array([1e6, 1e-3])
+    scales, noise = np.outer(units, units), 0.1 * np.outer(PUSH, PUSH)
+    model = walk(
+        lambda x, step: units * swing(x / units, step),
+        lambda x, _: (x[0] / 1e6) ** 2,
+        Q=noise * scales,
+        R=0.3,
+        prior=pcrlb.Gaussian([1e6, 0], PRIOR * scales),
+    )
+    found = pcrlb.from_states(model, states * units).covariance
+    assert_allclose(
+        found / scales, pcrlb.from_states(pendulum(noise), states).covariance, rtol=1e-9
+    )
+
+
+def cubic(mean, variance):
+    return walk(
+        lambda x, _: 0.9 * x + 0.5 * jnp.sin(x),
+        lambda x, _: x**3 / 10,
+        Q=0.05,
+        R=0.25,
+        prior=pcrlb.Gaussian([mean], variance),
+    )
+
+
+def cubic_on_a_grid(y):
+    f, df = lambda x: 0.9 * x + 0.5 * np.sin(x), lambda x: 0.9 + 0.5 * np.cos(x)
+    h, dh = lambda x: x**3 / 10, lambda x: 0.3 * x**2
+    return grid_bound(np.linspace(-12, 12, 1201), f, df, h, dh, 0.05, 0.25, 0, 4, y)
+
+
+@pytest.fixture(scope="module")
+def narrow_records():
+    return np.asarray(pcrlb.simulate(cubic(0, 0.01), steps=8, sequences=10)[1])[..., 0]
+
+
+def test_the_measurements_matter(narrow_records):
+    """Each group holds the same ten records, so `stderr` is the particle noise alone."""
+    exact = cubic_on_a_grid(narrow_records)
+    bound = pcrlb.from_measurements(cubic(0, 4), narrow_records.repeat(40, axis=0), particles=4000)
+    assert np.all(np.abs(bound.rmse[:, 0] - exact) <= sigmas(8) * bound.stderr[:, 0] + 1e-12)
+    assert np.all(bound.stderr < 0.002 * bound.rmse)
+    from_the_prior = pcrlb.from_simulation(cubic(0, 4), steps=8, sequences=4000)
+    assert np.max(exact / from_the_prior.rmse[:, 0]) > 1.5
+
+
+def test_the_error_of_one_record_is_its_particle_noise(narrow_records):
+    keys = jax.random.split(jax.random.key(0), 100)
+    runs = [pcrlb.from_measurements(cubic(0, 4), narrow_records[0], key=key) for key in keys]
+    assert "particle noise only" in runs[0].stderr_covers
+    assert "one record" in runs[0].kind
+    rmse, stderr = np.array([[run.rmse[1:, 0], run.stderr[1:, 0]] for run in runs]).swapaxes(0, 1)
+    # The log of a standard deviation has variance 1 / (2 × its degrees of freedom): 99, and 700.
+    ratio = rmse.std(axis=0, ddof=1) / np.sqrt(np.mean(stderr**2, axis=0))
+    assert np.all(np.abs(np.log(ratio)) < sigmas(8, 99) * np.sqrt(1 / 198 + 1 / 1400))
+
+
+def test_a_target_that_crosses_the_angle_seam_has_the_bound_of_the_rotated_scene():
+    def scene(sign):
+        return walk(
+            lambda x, _: x + sign * jnp.array([0, -1.0]),
+            lambda x, _: jnp.array([jnp.hypot(*x), jnp.arctan2(x[1], x[0])]),
+            Q=0.05,
+            R=[0.1, 0.05**2],
+            prior=pcrlb.Gaussian([-10 * sign, 4 * sign], 0.3),
+            angles=[1],
+        )
+
+    y = np.array(pcrlb.simulate(scene(1), steps=8, sequences=1)[1][0])
+    assert y[0, 1] > 2.5 and y[-1, 1] < -2.5
+    crossing = pcrlb.from_measurements(scene(1), y)
+    y[:, 1] -= np.pi * np.sign(y[:, 1])
+    rotated = pcrlb.from_measurements(scene(-1), y)
+    error = np.hypot(crossing.stderr, rotated.stderr)
+    assert np.all(np.abs(crossing.rmse - rotated.rmse) <= sigmas(16, 7) * error)
+
+
+def test_an_angle_residual_wraps():
+    model = walk(Q=0.0, R=1e-4, prior=pcrlb.Gaussian([3.13], 0), angles=[0])
+    assert_allclose(pcrlb.from_measurements(model, [-3.13]).fit.nis, (2 * np.pi - 6.26) ** 2 / 1e-4)

@@ -1,0 +1,107 @@
+"""Printing, plotting, saving and loading."""
+
+import json
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pcrlb_jax as pcrlb
+from tests.support import walk
+
+MODEL = walk(h=lambda x, _: x[0] ** 3, prior=pcrlb.Gaussian([1, 0], [1, 0]), names=["<b>", "$é^"])
+
+
+@pytest.fixture(scope="module")
+def bound():
+    with pytest.warns(pcrlb.BoundWarning):
+        return pcrlb.from_measurements(MODEL, [1] * 29 + [1e4], times=1.7e9 + np.arange(30) / 8)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".json"])
+def test_a_saved_bound_reads_back_whole(bound, tmp_path, suffix):
+    with jax.enable_x64(False):
+        single = pcrlb.from_states(MODEL, np.ones((3, 2)))
+    for original in (bound, single):
+        original.save(tmp_path / f"bound{suffix}")
+        loaded = pcrlb.load(tmp_path / f"bound{suffix}")
+        chex.assert_trees_all_equal(loaded, original, strict=True)
+        assert repr(loaded) == repr(original)
+    assert [path.name for path in tmp_path.iterdir()] == [f"bound{suffix}"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).with_name("saved").iterdir()), ids=lambda p: p.name
+)
+def test_every_released_format_opens(path):
+    """Each file holds the random walk's bound for y = [NaN, 0, 50] at times 10, 11 and 12."""
+    loaded = pcrlb.load(path)
+    assert_allclose(loaded.covariance[:, 0, 0], [1, 2, 0.75, 7 / 11])
+    assert loaded.times.tolist() == [10, 10, 11, 12]
+    assert loaded.warnings[0].startswith("The filter lost the track at step 3")
+    assert loaded.fit.nis[0] > 100
+    assert "one record" in repr(loaded)
+
+
+def test_the_json_is_strict_and_has_its_keys(bound, tmp_path):
+    bound.save(tmp_path / "bound.json")
+    document = json.loads((tmp_path / "bound.json").read_text(), parse_constant=pytest.fail)
+    assert {"format", "kind", "names", "times", "rmse", "stderr", "covariance"} < set(document)
+    assert document["warnings"] == bound.warnings != []
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.json", '{"format": 99}', "format 99.*Upgrade"),
+        ("a.json", '{"format": 1}', "damaged"),
+        ("a.json", "[", "damaged"),
+        ("a.npz", "PK\3\4", "damaged"),
+        ("a.npz", None, "cannot be read"),
+        ("a.csv", "", "Only .npz and .json"),
+    ],
+)
+def test_a_file_that_cannot_be_loaded_is_named(tmp_path, name, content, message):
+    if content is not None:
+        (tmp_path / name).write_text(content)
+    with pytest.raises(pcrlb.InputError, match=f"{name}.*{message}"):
+        pcrlb.load(tmp_path / name)
+
+
+def test_the_frame_and_the_csv_hold_every_row(bound, tmp_path):
+    bound.save(tmp_path / "bound.csv")
+    for frame in (bound.to_frame(), pd.read_csv(tmp_path / "bound.csv", index_col="step")):
+        assert_allclose(frame[["rmse_<b>", "rmse_$é^"]], bound.rmse)
+        assert_allclose(frame[["stderr_<b>", "stderr_$é^"]], bound.stderr)
+        assert_allclose(frame["time"], bound.times, rtol=1e-15)
+
+
+def test_the_table_is_short_and_says_what_it_is(bound):
+    lines = repr(bound).splitlines()
+    assert len(lines) < 20
+    assert "for this one record" in lines[0]
+    assert lines[1].split() == ["step", "time", "<b>", "$é^"]
+    step, time, value, _, error, *_ = lines[12].split()
+    assert (int(step), float(time)) == (30, bound.times[-1])
+    assert_allclose(
+        [float(value), float(error)], [bound.rmse[-1, 0], bound.stderr[-1, 0]], rtol=0.05
+    )
+    assert "<th>&lt;b&gt;</th>" in bound._repr_html_()
+    assert repr(jax.eval_shape(lambda: bound)).startswith("Bound(")
+
+
+def test_the_plot_has_a_panel_and_a_band_for_each_component(bound, tmp_path):
+    figure = bound.plot()
+    assert len(figure.axes) == 2
+    for panel, rmse, stderr in zip(figure.axes, bound.rmse.T, bound.stderr.T, strict=True):
+        assert_allclose(panel.lines[0].get_ydata(), rmse)
+        assert_allclose(
+            panel.collections[0].get_paths()[0].vertices[:, 1].max(), np.max(rmse + 2 * stderr)
+        )
+    assert bound.plot(figure.axes, label="again") is figure
+    assert figure.axes[0].get_legend().texts[1].get_text() == "again"
+    figure.savefig(tmp_path / "plot.png")
