@@ -1,0 +1,118 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pcrlb_jax as pcrlb
+from pcrlb_jax._cli import main
+from tests.support import variances
+
+MODELS = """
+import pcrlb_jax as pcrlb
+
+def build(gain=1.0):
+    sense = lambda x, step: gain * step.u[0] * x
+    return pcrlb.additive(lambda x, step: x, sense, Q=1, R=1, prior=pcrlb.Gaussian([0], 1))
+
+plain = build()
+
+def broken():
+    return 1 / 0
+"""
+FILES = {
+    "mine.py": MODELS,
+    "long.csv": "run,t,y,u\na,0,1,1\nb,0,1,3\na,1,,1\nb,1,,1\n",
+    "gap.csv": "y\n1\n\n1\n\n",
+    "short.csv": "y\n1\n",
+    "word.csv": "t,y\n0,1\n1,high\n",
+    "back.csv": "t,y\n0,1\n2,1\n1,1\n",
+    "comma.csv": "t;y\n0;1,5\n",
+    "bare.csv": "1\n2\n",
+}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    for name, text in FILES.items():
+        Path(name).write_text(text)
+
+
+def test_the_installed_command_gives_the_niles_variances():
+    command = "bound local_level example:nile --time year"
+    command += " --set Q=1469.1 --set R=15099 --set prior_variance=1e7"
+    script = Path(sys.executable).with_name("pcrlb")
+    done = subprocess.run(
+        [script, *command.split(), "--out", "a.json", "--plot", "a.png"],
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "1970" in done.stdout
+    found = np.array(json.loads(Path("a.json").read_text())["covariance"])[[1, 2, -1], 0, 0]
+    assert_allclose(found, [15076.236391, 7894.557531, 4032.157942], rtol=0, atol=1e-6)
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_users_model_on_records_with_their_own_inputs():
+    command = (
+        "bound mine.py:build long.csv --set gain=2 --time t --sequence run --inputs u --out a.npz"
+    )
+    assert main(command.split()) == 0
+    first = 1 / (0.5 + 4 * (1 + 9) / 2)
+    assert_allclose(variances(pcrlb.load("a.npz")), [first, first + 1])
+
+
+def test_a_blank_line_in_one_column_is_a_missing_measurement():
+    assert main(["bound", "local_level", "gap.csv", "--out", "a.npz"]) == 0
+    assert_allclose(variances(pcrlb.load("a.npz")), [2 / 3, 5 / 3, 8 / 11])
+
+
+def test_with_no_records_it_simulates_and_warns_on_standard_error(capsys):
+    assert main(["bound", "ballistic", "--sequences", "4", "--steps", "9", "--particles", "2"]) == 0
+    out, err = capsys.readouterr()
+    assert "these 4 records" in out
+    assert len(out.splitlines()) == 2 + 10 + 1
+    assert err.startswith("warning: The filter lost the track at step 1")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("rocket", "MODEL is 'rocket'"),
+        ("absent.py:model", "absent.py is not a file"),
+        ("mine.py:other", "defines no 'other'"),
+        ("mine.py:pcrlb", "gives a module"),
+        ("mine.py:broken", "line 11, raised ZeroDivisionError"),
+        ("mine.py:plain --set gain=1", "--set needs a function"),
+        ("mine.py:plain gap.csv", "give inputs"),
+        ("ballistic --set kase=1", "It takes: case"),
+        ("ballistic --set case", "name=value"),
+        ("local_level --set Q=lots", "Q"),
+        ("ballistic gap.csv", "h returns shape (2,)"),
+        ("local_level absent.csv", "absent.csv cannot be read"),
+        ("local_level word.csv --time t", "line 3, column 'y': 'high'"),
+        ("local_level word.csv", "--columns"),
+        ("local_level word.csv --columns z", "no column named 'z'"),
+        ("local_level back.csv --time t", "line 4: 't' runs backward"),
+        ("local_level comma.csv", "line 2, has 2 cells"),
+        ("local_level bare.csv", "not a header"),
+        ("local_level gap.csv short.csv", "has 1 rows"),
+        ("local_level gap.csv --steps 3", "--steps applies only"),
+        ("local_level --time t", "--time needs"),
+        ("local_level gap.csv --out gap.csv", "one of the records"),
+        ("local_level --out a.txt", "unknown ending"),
+        ("local_level --plot nowhere/a.png", "cannot be written"),
+        ("local_level --particles 0", "particles must be"),
+    ],
+)
+def test_bad_input_exits_with_a_message(capsys, arguments, message):
+    assert main(["bound", *arguments.split()]) == 1
+    out, err = capsys.readouterr()
+    assert not out
+    assert message in err
