@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint speed accuracy
+
+demo: .venv/has-library
+	$(BIN)/pcrlb bound ballistic --set case=1 --plot ballistic.png
+	@echo "The plot is in ballistic.png."
+
+test: .venv/has-test
+	$(BIN)/pytest --nbmake -n 2 --dist loadfile
+
+lint: .venv/has-lint .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+speed: .venv/has-peers
+	$(BIN)/python benchmarks/speed.py
+
+accuracy: .venv/has-library
+	$(BIN)/python benchmarks/accuracy.py
+
+.venv/has-library: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/has-%: .venv/has-library
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	@touch $@
