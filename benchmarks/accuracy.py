@@ -35,6 +35,7 @@ def study(name: str, model: pcrlb.Model, seeds: int) -> None:
             f"{error.mean():.2%}",
             f"{np.median(worst):.1%}",
             f"{np.mean(worst < 0.1):.0%}",
+            f"{np.sqrt(np.median(np.mean(bar**2, axis=0) / np.mean(error**2, axis=0))):.2f}",
             f"{covered.mean():.1%}",
             f"{by_step.min():.0%} at {by_step.argmin() + 1}",
         ]
@@ -50,8 +51,10 @@ def main() -> None:
         return
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", pcrlb.BoundWarning)
-    print("| Model | From | Mean error | Worst step | Runs within 10% | Covered | Least covered |")
-    print("|---|---|--:|--:|--:|--:|--:|")
+    print(
+        "| Model | From | Mean error | Worst step | Within 10% | Bar / error | Covered | Least covered |"
+    )
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
     for case in (1, 2, 3, 4):
         study(f"ballistic_{case}", pcrlb.models.ballistic(case), seeds)
     study("growth_gaussian", pcrlb.models.growth(), seeds)

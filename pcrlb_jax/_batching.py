@@ -28,26 +28,30 @@ class Block(NamedTuple):
 
     ids: Int[Array, " B"]
     real: Bool[Array, " B"]  # the rest repeat a record, to keep the shape
+    rerun: Bool[Array, ""]
     data: Any
+
+
+def group_count(records: int) -> int:
+    """As many as divide the records most evenly."""
+    return records if records <= _GROUPS[0] else min(_GROUPS, key=lambda g: -records % g)
 
 
 def layout(records: int, largest_block: int) -> Int[np.ndarray, "groups blocks B"]:
     """Each block's record indices. Those from `records` up are padding."""
-    groups = records if records <= _GROUPS[0] else min(_GROUPS, key=lambda g: -records % g)
+    groups = group_count(records)
     members = -(-records // groups)
     blocks = -(-members // max(largest_block, 1))
     size = -(-members // blocks)
-    return (
-        np.arange(groups * blocks * size, dtype=np.int32)
-        .reshape(blocks, size, groups)
-        .transpose(2, 0, 1)
-    )
+    indices = np.arange(groups * blocks * size, dtype=np.int32)
+    return indices.reshape(blocks, size, groups).transpose(2, 0, 1)
 
 
 class Fold:
     """`add(total, block, *shared)` over each group's blocks. It starts to compile when built.
 
-    `data` has a row for each record; a single row serves them all.
+    `data` has a row for each record; a single row serves them all. The first `reruns` groups
+    are folded a second time, with `block.rerun` set, and their totals come last.
     """
 
     def __init__(
@@ -58,11 +62,13 @@ class Fold:
         data: Any,
         *,
         records: int,
+        reruns: int,
         largest_block: int,
         fingerprint: str,
         traced: bool,
     ) -> None:
-        self._tasks = groups = layout(records, largest_block)
+        groups = layout(records, largest_block)
+        self._tasks = groups = np.concatenate([groups, ~groups[:reruns]])  # ~i is a rerun of i
         self._empty, self._shared, self._records, self._traced = empty, shared, records, traced
         self._data = jax.tree.map(jnp.asarray, data) if traced else data
         self.result_shape = jax.tree.map(
@@ -86,10 +92,9 @@ class Fold:
         return jax.tree.map(lambda x: x[0], totals) if self._together else totals
 
     def _block(self, index: Any) -> Block:
-        inside = index % self._records
-        return Block(
-            inside, index < self._records, jax.tree.map(lambda x: x[inside % len(x)], self._data)
-        )
+        ids, real = _record(index) % self._records, _record(index) < self._records
+        data = jax.tree.map(lambda rows: rows[ids % len(rows)], self._data)
+        return Block(ids, real, index[..., 0] < 0, data)
 
     def _step(self, total: Any, index: Any) -> Any:
         return self._add(total, self._block(index), *self._shared)
@@ -98,6 +103,10 @@ class Fold:
         return jax.lax.scan(
             lambda total, index: (self._step(total, index), None), self._empty, blocks
         )[0]
+
+
+def _record(index: Any) -> Any:
+    return abs(index) - (index < 0)
 
 
 class _ForEachGroup(NamedTuple):
@@ -121,10 +130,11 @@ def _in_threads(
                     break
                 total = jax.block_until_ready(step(total, index))
                 with bar.get_lock():
-                    bar.update(int(np.sum(index < records)))
+                    bar.update(int(np.sum(_record(index) < records)))
         return total
 
-    with _progress(records) as bar, ThreadPoolExecutor(_cores()) as threads:
+    runs = int(np.sum(_record(tasks) < records))
+    with _progress(runs) as bar, ThreadPoolExecutor(_cores()) as threads:
         try:
             return list(threads.map(fold, tasks))
         finally:

@@ -10,11 +10,12 @@ from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._batching import Fold
 from pcrlb_jax._checks import Problem
 from pcrlb_jax._compile import compiled, on_cpu
-from pcrlb_jax._estimate import Sizes, estimate
+from pcrlb_jax._estimate import estimate
 from pcrlb_jax._model import Model
 from pcrlb_jax._result import Bound, Fit
 from pcrlb_jax._setting import setting_of
 from pcrlb_jax._status import KINDS, Status, report
+from pcrlb_jax._uncertainty import Sizes
 
 _RUNS_ON_ONE_RECORD = 8
 _CPU_PARTICLES, _ACCELERATOR_PARTICLES = 5000, 100_000  # in a block, which stays in a CPU's cache
@@ -67,7 +68,7 @@ def from_measurements(
         covers = f"particle noise only, from {runs} independent filters on the one record"
     else:
         runs, scope = count, f"pooled over these {count} records"
-        covers = _sampling("the choice of records and the particle noise", count)
+        covers = _sampling("the choice of records, and the particles' noise and bias", count)
     kind = f"from measurements, {scope}"
     return _compute(problem, records, Sizes(count, runs, particles), key, kind, covers)
 
@@ -147,9 +148,10 @@ def _compute(
     fold = Fold(
         _evidence.add_records if filtered else _evidence.add_paths,
         _evidence.empty(setting),
-        (setting, sizes.particles) if filtered else (setting,),
+        (setting, sizes) if filtered else (setting,),
         (data, plan.record_inputs),
         records=sizes.runs,
+        reruns=sizes.reruns,
         largest_block=_largest_block(problem, sizes.particles),
         fingerprint=fingerprint,
         traced=traced,

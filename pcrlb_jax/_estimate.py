@@ -13,6 +13,7 @@ from pcrlb_jax._linalg import Factor, diagonal, rounding, safe_sqrt
 from pcrlb_jax._recursion import advance, collapses, inverse
 from pcrlb_jax._setting import Setting
 from pcrlb_jax._status import spoiled, tabulate
+from pcrlb_jax._uncertainty import Sizes, standard_error, usable, variants
 
 _ROUNDING_ALLOWED = 0.005  # as a share of a variance, in one step of the recursion
 _GRID_ALLOWED = 0.1  # the spacing of floats at the state, as a share of the bound
@@ -28,34 +29,30 @@ class Estimate(NamedTuple):
     tally: Tally  # T + 1 rows, for each run
 
 
-class Sizes(NamedTuple):
-    records: int
-    runs: int  # more than the records where one record is filtered several times
-    particles: int
-
-
 def estimate(
     groups: Evidence, setting: Setting, sizes: Sizes, known: dict[str, Array], may_collapse: bool
 ) -> Estimate:
-    """Pool first and invert after; then again with each group left out, for the jackknife.
+    """Pool first and invert after: once for the bound, and again for each variant of its error.
 
     `known` holds the faults that were found before the computation.
     """
-    shared, size = setting.shared, len(groups.tally)
-    chosen = 1 - jnp.eye(size + 1, size, k=-1) if size > 1 else jnp.ones((1, 1))
+    shared, chosen = setting.shared, variants(sizes)
 
     def step(P: Array, row: tuple[Sums, Array, Factor]) -> tuple[Array, tuple]:
         members, Q, process = row
-        pooled = pool(members, process.null, chosen)
-        variants = jax.vmap(lambda total: terms(total, Q, process, setting.same_Q))(pooled)
-        P, error = advance(P, variants, may_collapse)
-        return P, (P[0], _jackknife(safe_sqrt(diagonal(P))), error[0], collapses(pooled.rigid))
+        pooled = pool(usable(members, sizes), process.null, chosen)
+        each = jax.vmap(lambda total: terms(total, Q, process, setting.same_Q))(pooled)
+        P, error = advance(P, each, may_collapse)
+        stderr = standard_error(safe_sqrt(diagonal(P)), sizes)
+        return P, (P[0], stderr, error[0], collapses(pooled.rigid[0]))
 
     rows = (jax.tree.map(lambda x: x.swapaxes(0, 1), groups.sums), shared.Q, shared.process)
     start = jnp.broadcast_to(shared.prior, (len(chosen), *shared.prior.shape))
     covariance, *rest = _lanes.scan(step, start, rows)
     covariance = jnp.concatenate([shared.prior[None], covariance])
-    stderr, error, collapsed, total = map(_with_prior_row, (*rest, groups.tally.sum(axis=0)))
+    stderr, error, collapsed, total = map(
+        _with_prior_row, (*rest, groups.tally[: sizes.groups].sum(axis=0))
+    )
     tally = unpack(total / sizes.runs, setting)
 
     rmse = safe_sqrt(diagonal(covariance))
@@ -77,13 +74,6 @@ def estimate(
         ess=jnp.where(jnp.arange(len(rmse)) == 0, sizes.particles, tally.ess[:, 0]),
         tally=tally,
     )
-
-
-def _jackknife(rmse: Float[Array, "variants n"]) -> Float[Array, " n"]:
-    """The standard error of row 0, from the rows that each leave one group out."""
-    if len(rmse) == 1:
-        return jnp.zeros_like(rmse[0])
-    return safe_sqrt((len(rmse) - 2) * jnp.var(rmse[1:] - rmse[0], axis=0))
 
 
 def _with_prior_row(rows: Array) -> Array:

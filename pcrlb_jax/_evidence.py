@@ -1,5 +1,6 @@
 """What a block of records adds to a bound: information sums, and a tally of how it went."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from pcrlb_jax._setting import PARTICLES, Setting, stage_faults
 from pcrlb_jax._simulate import draw_states
 from pcrlb_jax._smc.filter import Cloud, run_filter
 from pcrlb_jax._status import KINDS, tabulate
+from pcrlb_jax._uncertainty import Sizes
 
 # A particle on the true state fails the lost-track test with probability below exp(-this).
 _SURPRISE = 20
@@ -66,15 +68,16 @@ def empty(setting: Setting) -> Evidence:
     return Evidence(Sums(zeros(), *matrices), zeros(sum(_widths(setting))))
 
 
-def add_records(total: Evidence, block: Block, setting: Setting, particles: int) -> Evidence:
+def add_records(total: Evidence, block: Block, setting: Setting, sizes: Sizes) -> Evidence:
     """Filter a block of measured records: the paper's Algorithms 1 and 3."""
-    model = setting.model
+    model, particles = setting.model, sizes.particles
+    thinning = jnp.where(block.rerun, sizes.thinning, 1)
 
     def record(row: tuple[Array, Array, Array, Array | None]) -> _Clouds:
         index, real, y, inputs = row
         stages, seeds = setting.stages(inputs, y), setting.seeds(PARTICLES, index)
         first = setting.draw_prior(seeds[0], jnp.arange(particles))
-        seen = run_filter(model, stages, first, seeds[1:], lambda *step: _observe(model, *step))
+        seen = run_filter(model, stages, first, seeds[1:], thinning, partial(_observe, model))
         return _Clouds(seen.moments, jax.vmap(_judge)(seen, stages), stages.process, real)
 
     rows = (block.ids, block.real, *block.data)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._lanes import Batch
-from pcrlb_jax._linalg import Factor, Matrix, gram, rounding, symmetric
+from pcrlb_jax._linalg import Factor, Matrix, gram, product, rounding, symmetric
 from pcrlb_jax._model import Model, Stage, State
 from pcrlb_jax._recursion import Terms
 
@@ -88,31 +88,32 @@ def _escape(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
     """A matrix whose range is where `D` leaves the range of Q by more than rounding."""
     D, F, null = jax.lax.stop_gradient((D, F, null))
     eps = rounding(D.dtype)
-    outside = null @ D
-    noise = jnp.abs(null) @ (eps**0.5 * jnp.abs(D) + 32 * eps * jnp.abs(F))
+    outside = product(null, D)
+    noise = product(jnp.abs(null), eps**0.5 * jnp.abs(D) + 32 * eps * jnp.abs(F))
     outside = jnp.where(jnp.abs(outside) > noise, outside, 0)
     size = jnp.abs(outside).sum(axis=1, keepdims=True)  # rows have different units
-    return gram(outside / jnp.where(size > 0, size, 1))
+    outside = outside / jnp.where(size > 0, size, 1)
+    return product(outside.T, outside)
 
 
 def pool(members: Sums, null: Matrix, chosen: Float[Array, "pools K"]) -> Sums:
     """Merge K sums of one step, once for each row of `chosen`, which has ones and zeros."""
     present = (members.records > 0)[:, None, None]
     offsets = jnp.where(present, members.F - members.F[0], 0)
-    centre = members.F[0] + jnp.tensordot(members.records / members.records.sum(), offsets, 1)
+    counts = chosen @ members.records
+    shares = chosen * members.records / counts[:, None]
+    centre = members.F[0] + jnp.tensordot(shares[0], offsets, 1)
     offsets = jnp.where(present, members.F - centre, 0)
     escapes = jax.vmap(_escape, (0, None, None))(offsets, centre, null)
     about_centre = _shift(members, offsets)._replace(F=offsets, rigid=members.rigid + escapes)
-    counts = chosen @ members.records
-    shares = chosen * members.records / counts[:, None]
     means = Sums(counts, *(jnp.tensordot(shares, field, 1) for field in about_centre[1:]))
     return _shift(means, -means.F)._replace(F=centre + means.F)
 
 
 def _shift(about: Sums, offset: Matrices) -> Sums:
     """B and C with D + `offset` in place of D."""
-    B = about.B + about.W @ offset
-    return about._replace(B=B, C=about.C + symmetric(offset.mT @ (about.B + B)))
+    B = about.B + product(about.W, offset)
+    return about._replace(B=B, C=about.C + symmetric(product(offset.mT, about.B + B)))
 
 
 def terms(total: Sums, Q: Matrix, process: Factor, shared: bool) -> Terms:

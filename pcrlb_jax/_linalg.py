@@ -43,6 +43,15 @@ def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return (matrix + matrix.mT) / 2
 
 
+def product(
+    left: Float[Array, "*batch n n"], right: Float[Array, "*batch n n"]
+) -> Float[Array, "*batch n n"]:
+    """`left @ right`. For a batch of tiny matrices, a library call on each costs far more."""
+    if left.shape[-1] > 6:
+        return left @ right
+    return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
+
+
 def gram(rows: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
     return rows.mT @ rows
 

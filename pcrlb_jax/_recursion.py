@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._linalg import Matrix, diagonal, factor, gram, rounding, symmetric, units
+from pcrlb_jax._linalg import Matrix, diagonal, factor, gram, product, rounding, symmetric, units
 
 
 class Terms(NamedTuple):
@@ -32,7 +32,7 @@ def advance(
         )
 
     def half(P: Array, second: Array) -> tuple[Array, Array]:
-        P = jnp.where(second, terms.Q + terms.F @ P @ terms.F.mT, P)
+        P = jnp.where(second, terms.Q + product(product(terms.F, P), terms.F.mT), P)
         return jax.vmap(_inform)(P, jnp.where(second, terms.I, terms.C))
 
     # Update by C, then predict and update by I: as a loop, so that the update compiles once.
@@ -51,7 +51,7 @@ def _inform(P: Matrix, information: Matrix) -> tuple[Matrix, Float[Array, ""]]:
     known = diagonal(P) == 0
     P, information = P / scales, jnp.where(known | known[:, None], 0, information * scales)
     identity = jnp.eye(n, dtype=P.dtype)
-    solved = jnp.linalg.solve(identity + P @ information, jnp.hstack([P, identity]))
+    solved = jnp.linalg.solve(identity + product(P, information), jnp.hstack([P, identity]))
     result, shrink = symmetric(solved[:, :n]), solved[:, n:]
     # First-order effect on the variances of one rounding in each entry of the two arguments.
     variances = diagonal(result)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from tests.oracles import grid_bound, textbook
-from tests.support import sigmas, walk
+from tests.support import may_lose_track, sigmas, walk
 
 PRIOR = np.array([[0.5, 0.1], [0.1, 0.3]])
 Q = np.array([[0.02, 0.01], [0.01, 0.05]])
@@ -132,11 +132,13 @@ def narrow_records():
 
 
 def test_the_measurements_matter(narrow_records):
-    """Each group holds the same ten records, so `stderr` is the particle noise alone."""
     exact = cubic_on_a_grid(narrow_records)
-    bound = pcrlb.from_measurements(cubic(0, 4), narrow_records.repeat(40, axis=0), particles=4000)
-    assert np.all(np.abs(bound.rmse[:, 0] - exact) <= sigmas(8) * bound.stderr[:, 0] + 1e-12)
-    assert np.all(bound.stderr < 0.002 * bound.rmse)
+    keys, model = jax.random.split(jax.random.key(0), 40), cubic(0, 4)
+    runs = [pcrlb.from_measurements(model, narrow_records, particles=4000, key=key) for key in keys]
+    rmse = np.array([run.rmse[:, 0] for run in runs])
+    noise = rmse.std(axis=0, ddof=1) / np.sqrt(40)
+    assert np.all(np.abs(rmse.mean(axis=0) - exact) <= sigmas(8) * noise + 1e-12)
+    assert np.all(noise < 0.002 * exact)
     from_the_prior = pcrlb.from_simulation(cubic(0, 4), steps=8, sequences=4000)
     assert np.max(exact / from_the_prior.rmse[:, 0]) > 1.5
 
@@ -175,3 +177,20 @@ def test_a_target_that_crosses_the_angle_seam_has_the_bound_of_the_rotated_scene
 def test_an_angle_residual_wraps():
     model = walk(Q=0.0, R=1e-4, prior=pcrlb.Gaussian([3.13], 0), angles=[0])
     assert_allclose(pcrlb.from_measurements(model, [-3.13]).fit.nis, (2 * np.pi - 6.26) ** 2 / 1e-4)
+
+
+@may_lose_track
+def test_the_error_bar_includes_what_a_quarter_of_the_particles_would_change(narrow_records):
+    """Over 8000 runs on one record the noise is small, and the error bar is nearly all bias."""
+    model, records = cubic(0, 4), narrow_records[:1].repeat(8000, axis=0)
+    changes, bars = [], []
+    for key in jax.random.split(jax.random.key(0), 10):
+        full, quarter = (
+            pcrlb.from_measurements(model, records, particles=N, key=key) for N in (32, 8)
+        )
+        changes.append(quarter.rmse[:, 0] - full.rmse[:, 0])
+        bars.append(full.stderr[:, 0])
+    step = np.abs(np.mean(changes, axis=0)).argmax()
+    change, bar = np.abs(changes)[:, step], np.array(bars)[:, step]
+    allowed = sigmas(1, 9) * np.std(bar - change, ddof=1) / np.sqrt(10)
+    assert abs(np.mean(bar - change)) < allowed < 0.5 * change.mean()

@@ -37,11 +37,16 @@ def test_measurements_alone_give_the_bound(name):
 
 
 @needs_shared
-def test_two_standard_errors_cover_the_reference():
-    rmse, _ = reference("ballistic_1")
-    covered = []
-    for key in jax.random.split(jax.random.key(0), 100):
-        bound = pcrlb.from_simulation(EXAMPLES["ballistic_1"], steps=60, sequences=200, key=key)
+@may_lose_track
+@pytest.mark.parametrize(("measured", "seeds"), [(False, 100), (True, 40)])
+def test_two_standard_errors_cover_the_reference(measured, seeds):
+    model, (rmse, _), covered = EXAMPLES["ballistic_1"], reference("ballistic_1"), []
+    for key in jax.random.split(jax.random.key(0), seeds):
+        size = {"steps": 60, "sequences": 200, "key": key}
+        if measured:
+            bound = pcrlb.from_measurements(model, pcrlb.simulate(model, **size)[1], key=key)
+        else:
+            bound = pcrlb.from_simulation(model, **size)
         covered.append(np.abs(bound.rmse - rmse)[1:] <= 2 * bound.stderr[1:] + 5e-6 * rmse[1:])
     assert 0.90 <= np.mean(covered) < 0.99
 

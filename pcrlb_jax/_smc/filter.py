@@ -33,16 +33,24 @@ def run_filter(
     stages: Stage,
     first: Batch,
     seeds: UInt32[Array, "T 2"],
+    thinning: Int[Array, ""],
     summarise: Callable[[Cloud, Stage], Summary],
 ) -> Summary:
-    """Filter one record from the particles `first`, and keep only `summarise` of each step."""
-    ids = jnp.arange(first.size)
+    """Filter one record from the particles `first`, and keep only `summarise` of each step.
+
+    Only one in `thinning` particles, a power of two, is given weight. That acts as a smaller
+    filter, and needs no second compilation.
+    """
+    ids = jnp.arange(first.size, dtype=jnp.uint32)
 
     def advance(parents: Batch, row: tuple[Stage, Array]) -> tuple[Batch, Summary]:
         stage, seed = row
         noise = _lanes.normal(seed, ids, len(model.names))
         children = _lanes.each(lambda x, z: model._propagate(x, z, stage), parents, noise)
         log_weights = _lanes.join(_lanes.each(lambda x: model._log_likelihood(x, stage), children))
+        # The comb moves at random, so that it picks a systematic resample of its own.
+        teeth = (ids ^ seed[0]) & (thinning - 1).astype(jnp.uint32) == 0
+        log_weights = jnp.where(teeth, log_weights, -jnp.inf)
         best = _lanes.largest(log_weights)
         weights = jnp.exp(log_weights - best)
         weights = weights * (1 / weights.sum())

@@ -1,0 +1,72 @@
+"""The Monte Carlo error of a pooled bound, from variants of it that pool other groups.
+
+The random part is a jackknife over groups. A filter with too few particles is also biased, alike
+in every group, which no jackknife can see. So a few groups are filtered again with a quarter
+of the particles, and the change is scaled to the full number, as in Richardson's extrapolation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pcrlb_jax._batching import group_count
+from pcrlb_jax._information import Sums
+from pcrlb_jax._linalg import safe_sqrt
+
+_THINNING = 4  # no more: with very few particles the bias stops growing, and the change hides it
+_RERUN_ONE_IN = 8
+
+
+class Sizes(NamedTuple):
+    records: int
+    runs: int  # more than the records where one record is filtered several times
+    particles: int  # zero for true paths
+
+    @property
+    def groups(self) -> int:
+        return group_count(self.runs)
+
+    @property
+    def thinning(self) -> int:
+        """A rerun uses one in so many particles: a power of two that leaves two or more."""
+        return min(_THINNING, 1 << max(self.particles.bit_length() - 2, 0))
+
+    @property
+    def reruns(self) -> int:
+        """How many of the first groups are filtered again. One record is too few to show a bias."""
+        return -(-self.groups // _RERUN_ONE_IN) if self.thinning > 1 and self.records > 1 else 0
+
+
+def variants(sizes: Sizes) -> Float[Array, "variants groups+reruns"]:
+    """Ones for the groups that each variant pools.
+
+    First all of them, then all but one in turn, then the rerun groups before and after thinning.
+    """
+    size, column = sizes.groups, jnp.arange(sizes.groups + sizes.reruns)
+    rows = [(column < size) & (column != jnp.arange(-1, size if size > 1 else 0)[:, None])]
+    if sizes.reruns:
+        rows += [column < sizes.reruns, column >= size]
+    return jnp.vstack(rows).astype(float)
+
+
+def usable(members: Sums, sizes: Sizes) -> Sums:
+    """One step's sums. A rerun that strayed to where the model is not finite shows no change."""
+    if not sizes.reruns:
+        return members
+    finite = jnp.isfinite(members.F + members.C + members.I).all(axis=(1, 2))
+    own = jnp.arange(len(finite))
+    source = jnp.where(finite, own, own % sizes.groups)
+    return jax.tree.map(lambda field: field[source], members)
+
+
+def standard_error(rmse: Float[Array, "variants n"], sizes: Sizes) -> Float[Array, " n"]:
+    size = sizes.groups
+    if size == 1:
+        return jnp.zeros_like(rmse[0])
+    variance = (size - 1) * jnp.var(rmse[1 : size + 1] - rmse[0], axis=0)
+    if sizes.reruns:
+        # A degenerate filter's bias falls about as 1/√N, and a healthy one's faster.
+        variance += ((rmse[-1] - rmse[-2]) / (sizes.thinning**0.5 - 1)) ** 2
+    return safe_sqrt(variance)
