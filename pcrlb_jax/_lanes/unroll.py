@@ -14,8 +14,8 @@ from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, st
 from pcrlb_jax._lanes.rules import Numbers, rule_for
 from pcrlb_jax._lanes.table import Table
 
-# Past this many scalar results, compiling an unrolled function costs more than it saves.
-_BUDGET = 6000
+# Past this many scalar results, unrolling would take the better part of a minute.
+_BUDGET = 60_000
 
 
 class _Whole(NamedTuple):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pcrlb_jax import _lanes
+from pcrlb_jax._lanes import unroll
 
 RNG = np.random.default_rng(0)
 A, TERRAIN, WIDE = RNG.normal(size=(4, 4)), RNG.normal(size=(30, 30)), RNG.normal(size=(20, 4))
@@ -21,12 +22,6 @@ def straight_through(x):
 
 
 straight_through.defjvp(lambda x, dx: (straight_through(*x), *dx))
-
-
-def many_steps(x):
-    for _ in range(120):
-        x = x + 0.01 * jnp.sin(A @ x)
-    return x
 
 
 FUNCTIONS = {
@@ -68,7 +63,6 @@ FUNCTIONS = {
     ).reshape(6, 4),
     "linear part": lambda x: A @ x + jnp.sin(x) * x[::-1] + x * jnp.sqrt(2.0) + jnp.diag(x) @ x,
     "constant": lambda x: jnp.array([1.0, 0.0]) + x[:0].sum(),
-    "over budget": many_steps,
 }
 
 
@@ -97,6 +91,14 @@ def test_gradients_pass_through(name):
     assert_allclose(
         found, jax.jit(jax.grad(lambda x: jax.vmap(function)(x).sum()))(states), rtol=1e-11
     )
+
+
+def test_a_function_over_the_budget_is_mapped_whole(monkeypatch):
+    monkeypatch.setattr(unroll, "_BUDGET", 0)
+    states = np.random.default_rng(1).normal(size=(7, 4))
+    slopes, values = _lanes.each(lambda x: (A, A @ x), _lanes.split(jnp.asarray(states)))
+    assert slopes.differs
+    assert_allclose(_lanes.join(values), states @ A.T)
 
 
 def test_a_linear_jacobian_is_known_not_to_vary():
