@@ -91,7 +91,7 @@ def _blamed(name: str, evaluate: Callable[[], Any], step: Step) -> Any:
         raise
     except Exception as error:
         if isinstance(error, jax.errors.JAXTypeError):
-            remedy = "Write it with jax.numpy, and with jnp.where in place of `if`."
+            remedy = "Use jax.numpy for its functions and tables, and jnp.where in place of `if`."
         elif step.u is None and "NoneType" in str(error):
             remedy = "If it reads step.u, give inputs; if it reads step.params, give params."
         else:

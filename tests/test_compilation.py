@@ -75,6 +75,11 @@ def test_a_model_may_be_built_inside_jit_vmap_and_grad():
     assert_allclose(slopes, 2 / (2 + q) ** 2)
 
 
+def test_the_biased_gradient_from_measurements_is_refused():
+    with pytest.raises(pcrlb.InputError, match="cannot be differentiated"):
+        jax.grad(lambda R: pcrlb.from_measurements(walk(R=R), [0.0]).rmse[1, 0])(1.0)
+
+
 def test_a_module_may_be_the_function():
     class Gain(eqx.Module):
         gain: float

@@ -1,12 +1,14 @@
 """The bootstrap particle filter."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, NoReturn, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from pcrlb_jax import _lanes
+from pcrlb_jax._errors import InputError
 from pcrlb_jax._lanes import Batch
 from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._smc.resampling import systematic
@@ -26,6 +28,19 @@ class Cloud(NamedTuple):
     weights: Float[Array, " N"]
     typical: Int[Array, ""]  # a pair drawn by weight
     best: Float[Array, ""]  # the largest log-likelihood of a child
+
+
+@jax.custom_jvp
+def _refuse_gradients(log_weights: Float[Array, " N"]) -> Float[Array, " N"]:
+    return log_weights
+
+
+@_refuse_gradients.defjvp
+def _refusal(*_: tuple) -> NoReturn:
+    raise InputError(
+        "from_measurements cannot be differentiated: plain autodiff through resampling is biased, "
+        "however many particles run. Differentiate from_simulation or from_states."
+    )
 
 
 def run_filter(
@@ -50,7 +65,7 @@ def run_filter(
         log_weights = _lanes.join(_lanes.each(lambda x: model._log_likelihood(x, stage), children))
         # The comb moves at random, so that it picks a systematic resample of its own.
         teeth = (ids ^ seed[0]) & (thinning - 1).astype(jnp.uint32) == 0
-        log_weights = jnp.where(teeth, log_weights, -jnp.inf)
+        log_weights = jnp.where(teeth, _refuse_gradients(log_weights), -jnp.inf)
         best = _lanes.largest(log_weights)
         weights = jnp.exp(log_weights - best)
         weights = weights * (1 / weights.sum())
