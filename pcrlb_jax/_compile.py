@@ -12,13 +12,19 @@ import jax
 from pcrlb_jax._arrays import is_traced
 from pcrlb_jax._model import Model
 
-# For our own programs alone, and none loosens the arithmetic. Those that XLA lacks are left out.
+# XLA options for our own programs alone. None loosens the arithmetic.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third faster
     "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is slow on thin matrices
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has records of its own
 }
+_NO_SPLITTING = "cpu-parallel-task-assigner"  # each core has records of its own
+# The first set that this XLA accepts is used.
+_CPU_CHOICES = (
+    # The older emitters, in jax 0.10, compile a third faster.
+    _CPU_OPTIONS | {"xla_disable_hlo_passes": _NO_SPLITTING, "xla_cpu_use_fusion_emitters": False},
+    # jax 0.12 takes the filter's loop for a small one, and makes it a third as fast.
+    _CPU_OPTIONS | {"xla_disable_hlo_passes": f"{_NO_SPLITTING},small-while-loop-hoisting"},
+)
 
 
 def on_cpu() -> bool:
@@ -76,7 +82,7 @@ def compiled(
 def _executable(program: _Program, types: tuple) -> Future:
     lowered = jax.jit(lambda arrays: program.run(arrays)).lower(list(types))
     background = ThreadPoolExecutor(1)
-    executable = background.submit(_compile, lowered, _CPU_OPTIONS if on_cpu() else {})
+    executable = background.submit(_compile, lowered, _CPU_CHOICES if on_cpu() else ())
     background.shutdown(wait=False)
     return executable
 
@@ -89,11 +95,11 @@ def _arrays_in(tree: Any) -> list[Any]:
     return [leaf if _is_array(leaf) else None for leaf in jax.tree.leaves(tree)]
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        accepted = {name: value for name, value in options.items() if name not in str(error)}
-        if accepted == options:
-            raise
-        return _compile(lowered, accepted)
+def _compile(lowered: jax.stages.Lowered, choices: tuple[dict, ...]) -> jax.stages.Compiled:
+    for options in choices:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(name in str(error) for name in options):
+                raise
+    return lowered.compile()

@@ -6,6 +6,7 @@ runs its rounds as a loop on a CPU; written out, they fuse into one vector kerne
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float32, Int, UInt32
 
@@ -20,6 +21,7 @@ _PARITY = 0x1BD11BDA
 _UNIFORM_STREAM = 2**31 - 1
 
 
+@jax.jit
 def threefry(seed: Seed, first: Bits | int, second: Bits | int) -> list[Bits]:
     """Two random words for each pair of counters. They may seed further draws."""
     words = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
@@ -41,6 +43,7 @@ def _unit(bits: Bits) -> Float32[Array, "..."]:
     return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
+@jax.jit
 def box_muller(first: Bits, second: Bits) -> list[Float32[Array, "..."]]:
     """Two independent standard normal draws. They reach ±6.7."""
     radius = jnp.sqrt(-2 * jnp.log((first.astype(jnp.float32) + 0.5) * 2.0**-32))
