@@ -51,9 +51,8 @@ def main() -> None:
         return
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", pcrlb.BoundWarning)
-    print(
-        "| Model | From | Mean error | Worst step | Within 10% | Bar / error | Covered | Least covered |"
-    )
+    print("| Model | From | Mean error | Worst step | Within 10% ", end="")
+    print("| Bar / error | Covered | Least covered |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     for case in (1, 2, 3, 4):
         study(f"ballistic_{case}", pcrlb.models.ballistic(case), seeds)
