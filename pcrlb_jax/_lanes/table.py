@@ -1,6 +1,7 @@
 """Scalar algebra on lanes that skips what is known: zeros, ones, constants and repeats."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,25 +48,30 @@ class Table:
         self, primitive: Primitive, params: dict[str, Any], dtype: np.dtype, *args: int
     ) -> int:
         """An elementwise operation whose result has type `dtype`."""
-        commutes = primitive.name in ("add", "add_any", "mul")
-        name = (primitive, dtype, str(params), *(sorted(args) if commutes else args))
-        if name not in self._numbers:
-            shortcut = self._shortcut(primitive.name, dtype, args)
-            if shortcut is None:
-                shortcut = self.number(_evaluate(primitive, params, [self.lanes[a] for a in args]))
-            self._numbers[name] = shortcut
-        return self._numbers[name]
+        evaluate = functools.partial(_evaluate, primitive, params)
+        return self._once((primitive, str(params)), primitive.name, evaluate, dtype, args)
 
     def combine(self, function: Callable[[Part, Part], Part], left: int, right: int) -> int:
         """`lax.add` or `lax.mul` of two lanes of one type."""
         dtype = self.lanes[left].dtype
-        name = (function, *sorted((left, right)))
-        if name not in self._numbers:
-            shortcut = self._shortcut(function.__name__, dtype, (left, right))
-            if shortcut is None:
-                shortcut = self.number(function(self.lanes[left], self.lanes[right]))
-            self._numbers[name] = shortcut
-        return self._numbers[name]
+        return self._once(function, function.__name__, function, dtype, (left, right))
+
+    def _once(
+        self,
+        operation: Hashable,
+        name: str,
+        evaluate: Callable[..., Part],
+        dtype: np.dtype,
+        args: tuple[int, ...],
+    ) -> int:
+        """The result's number: remembered, found by a shortcut, or else evaluated."""
+        key = (operation, dtype, *(sorted(args) if name in ("add", "add_any", "mul") else args))
+        if key not in self._numbers:
+            number = self._shortcut(name, dtype, args)
+            if number is None:
+                number = self.number(evaluate(*(self.lanes[a] for a in args)))
+            self._numbers[key] = number
+        return self._numbers[key]
 
     def _shortcut(self, name: str, dtype: np.dtype, args: tuple[int, ...]) -> int | None:
         values = [self.known(a) for a in args]
@@ -86,9 +92,9 @@ class Table:
         return None
 
 
-def _evaluate(primitive: Primitive, params: dict[str, Any], lanes: list[Part]) -> Part:
+def _evaluate(primitive: Primitive, params: dict[str, Any], *lanes: Part) -> Part:
     if primitive in (lax.atan2_p, lax.atan_p) and arctan.supports(lanes[0].dtype):
         return arctan.arctan2(lanes[0], lanes[1] if lanes[1:] else lanes[0].dtype.type(1))
     if primitive.name in ("select_n", "add_any"):  # the others take a scalar beside an array
-        lanes = jnp.broadcast_arrays(*lanes)
+        lanes = tuple(jnp.broadcast_arrays(*lanes))
     return primitive.bind(*lanes, **params)
