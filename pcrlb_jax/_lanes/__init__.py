@@ -4,9 +4,9 @@ The rest of the library writes functions of one particle, in ordinary matrix alg
 them with `each`. See docs/speed.md for why that beats `jax.vmap`.
 """
 
-from pcrlb_jax._lanes.across import cumsum, largest
-from pcrlb_jax._lanes.batch import Batch, about, averages, join, split, take
-from pcrlb_jax._lanes.draws import Seed, normal, threefry, uniform
+from pcrlb_jax._lanes.across import cumsum, exp_below, largest
+from pcrlb_jax._lanes.batch import Batch, about, averages, join, one_of, split, take
+from pcrlb_jax._lanes.draws import Seed, branch, keys, normal, threefry, uniform
 from pcrlb_jax._lanes.loop import scan
 from pcrlb_jax._lanes.unroll import each
 
@@ -15,11 +15,15 @@ __all__ = [
     "Seed",
     "about",
     "averages",
+    "branch",
     "cumsum",
     "each",
+    "exp_below",
     "join",
+    "keys",
     "largest",
     "normal",
+    "one_of",
     "scan",
     "split",
     "take",

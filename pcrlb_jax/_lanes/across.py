@@ -1,4 +1,4 @@
-"""A cumulative sum and a maximum over particles, in forms that vectorise."""
+"""Sums, maxima and weights over particles, in forms that vectorise."""
 
 import functools
 import math
@@ -32,3 +32,8 @@ def largest(values: Float[Array, " N"]) -> Float[Array, ""]:
         stretches = [values[start : start + length] for start in sorted(starts)]
         values = functools.reduce(jnp.maximum, stretches)
     return values.max()
+
+
+def exp_below(logs: Float[Array, " N"], top: Float[Array, ""]) -> Float[Array, " N"]:
+    """`exp(logs - top)`. Without the fence, XLA's loop for it may be a third as fast."""
+    return fence([jnp.exp(logs - top)])[0]

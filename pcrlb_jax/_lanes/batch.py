@@ -48,6 +48,10 @@ class Batch(eqx.Module):
         """The parts, each with a particle axis."""
         return tuple(jnp.broadcast_to(part, (self.size, *self.part_shape)) for part in self.parts)
 
+    def at(self, index: Int[Array, ""] | int) -> Array:
+        """One particle's array."""
+        return self.assemble([_rows(part, index) for part in self.filled()])
+
     def assemble(self, values: list[Part]) -> Array:
         """One array, from a value for each part."""
         return jnp.stack(values).reshape(self.shape)
@@ -74,6 +78,11 @@ def take(batch: Batch, indices: Int[Array, " chosen"]) -> Batch:
     """The particles at `indices`, which must be in range."""
     parts = tuple(_rows(part, indices) for part in batch.filled())
     return Batch(parts, batch.shape, len(indices))
+
+
+def one_of(batch: Batch, index: Int[Array, ""]) -> Batch:
+    """The same number of particles, all equal to the one at `index`."""
+    return Batch(tuple(_rows(part, index) for part in batch.filled()), batch.shape, batch.size)
 
 
 def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[Array]:

@@ -39,6 +39,16 @@ def uniform(seed: Seed, ids: Bits | int = 0) -> Float32[Array, "..."]:
     return _unit(threefry(seed, _UNIFORM_STREAM, ids)[0])
 
 
+def branch(seed: Seed, purpose: int) -> UInt32[Array, "2"]:
+    """A seed whose draws are independent of this one's, and of each other purpose's."""
+    return jnp.stack(threefry(seed, _UNIFORM_STREAM - 1, purpose))
+
+
+def keys(seed: Seed, ids: Int[Array, " size"]) -> Batch:
+    """The two words of a JAX key for each id."""
+    return Batch(tuple(fence(threefry(seed, 0, ids))), (2,), len(ids))
+
+
 def _unit(bits: Bits) -> Float32[Array, "..."]:
     return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 

@@ -51,6 +51,13 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
 }
 
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
 # The operands that hold indices. The others hold lanes to be moved.
 _INDEX_OPERANDS = {
     "dynamic_slice": slice(1, None),
@@ -71,7 +78,9 @@ def rule_for(eqn: JaxprEqn) -> Callable[[Table, JaxprEqn, list[Numbers]], Any] |
         return lambda _, eqn, args: _MOVES[name](*args, **eqn.params)
     if name in _INDEX_OPERANDS:
         return _indexed
-    return {"iota": _iota, "reduce_sum": _sum, "dot_general": _dot}.get(name)
+    if name in _REDUCTIONS:
+        return _reduce
+    return {"iota": _iota, "dot_general": _dot}.get(name)
 
 
 def _dtype(eqn: JaxprEqn) -> np.dtype:
@@ -83,12 +92,12 @@ def _map(function: Callable[..., int], *args: Any) -> Numbers:
     return np.reshape([function(*entry) for entry in entries], entries.shape)
 
 
-def _total(table: Table, terms: Numbers, axes: tuple[int, ...]) -> Numbers:
+def _total(
+    table: Table, terms: Numbers, axes: tuple[int, ...], join: Callable = lax.add
+) -> Numbers:
     kept = [side for axis, side in enumerate(terms.shape) if axis not in axes]
     rows = np.moveaxis(terms, axes, range(len(axes))).reshape(-1, *kept)
-    return functools.reduce(
-        functools.partial(_map, functools.partial(table.combine, lax.add)), rows
-    )
+    return functools.reduce(functools.partial(_map, functools.partial(table.combine, join)), rows)
 
 
 def _elementwise(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers:
@@ -100,8 +109,8 @@ def _iota(table: Table, eqn: JaxprEqn, _: list[Numbers]) -> Numbers:
     return _map(table.number, values.astype(_dtype(eqn)))
 
 
-def _sum(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers:
-    return _total(table, args[0], tuple(eqn.params["axes"]))
+def _reduce(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers:
+    return _total(table, args[0], tuple(eqn.params["axes"]), _REDUCTIONS[eqn.primitive.name])
 
 
 def _dot(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers | None:

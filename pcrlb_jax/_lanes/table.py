@@ -52,7 +52,7 @@ class Table:
         return self._once((primitive, str(params)), primitive.name, evaluate, dtype, args)
 
     def combine(self, function: Callable[[Part, Part], Part], left: int, right: int) -> int:
-        """`lax.add` or `lax.mul` of two lanes of one type."""
+        """`lax.add`, `lax.mul` or the like, of two lanes of one type."""
         dtype = self.lanes[left].dtype
         return self._once(function, function.__name__, function, dtype, (left, right))
 
