@@ -12,6 +12,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _compile_equal_programs_once(tmp_path_factory):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_long_runs(request):
+    """Most tests spend their time in the compiler, and half of that in its optimiser."""
+    wanted = request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not wanted)
+
+
 @pytest.fixture(autouse=True)
 def _examples_and_figures(doctest_namespace, tmp_path):
     doctest_namespace.update(pcrlb=pcrlb_jax, jax=jax, jnp=jax.numpy, folder=tmp_path)

@@ -1,9 +1,13 @@
 """The posterior Cramér-Rao lower bound, from a model in plain JAX and from measurements alone."""
 
 from pcrlb_jax._bound import from_measurements, from_simulation, from_states
+from pcrlb_jax._constructors import additive, general, nonadditive
 from pcrlb_jax._errors import BoundWarning, InputError
-from pcrlb_jax._model import Model, Step, additive
-from pcrlb_jax._noise import Gaussian
+from pcrlb_jax._kernels import Step
+from pcrlb_jax._measures import lambda_j, trace_bound
+from pcrlb_jax._model import Model
+from pcrlb_jax._noise import Gaussian, GaussianMixture, Laplace, Poisson, Rayleigh, StudentT
+from pcrlb_jax._posterior import Posterior, one_step_smoother, particle_filter
 from pcrlb_jax._result import Bound, load
 from pcrlb_jax._simulate import simulate
 
@@ -16,15 +20,27 @@ __all__ = [
     "Bound",
     "BoundWarning",
     "Gaussian",
+    "GaussianMixture",
     "InputError",
+    "Laplace",
     "Model",
+    "Poisson",
+    "Posterior",
+    "Rayleigh",
     "Step",
+    "StudentT",
     "additive",
     "data",
     "from_measurements",
     "from_simulation",
     "from_states",
+    "general",
+    "lambda_j",
     "load",
     "models",
+    "nonadditive",
+    "one_step_smoother",
+    "particle_filter",
     "simulate",
+    "trace_bound",
 ]

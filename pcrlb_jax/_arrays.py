@@ -48,6 +48,26 @@ def floats(name: str, value: Any) -> Numbers:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
+def vector(name: str, value: Any, least: float | None = None, strict: bool = False) -> Numbers:
+    """A number or a vector: finite, and at or (if `strict`) above `least`, as far as is known."""
+    array = floats(name, value)
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}. Give a number or a vector.")
+    require_finite(name, array)
+    if least is not None and isinstance(array, np.ndarray):
+        lowest, need = array.min(), "above" if strict else "of at least"
+        if lowest < least or (strict and lowest == least):
+            raise InputError(f"{name} holds {lowest:g}. Give numbers {need} {least}.")
+    return array
+
+
+def spread_to(array: Numbers, shape: tuple[int, ...]) -> Numbers:
+    """Broadcast, and stay on the host if possible."""
+    if isinstance(array, np.ndarray):
+        return np.broadcast_to(array, shape).copy()
+    return jnp.broadcast_to(array, shape)
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     try:
         number = operator.index(value)
@@ -114,9 +134,9 @@ def as_matrix(value: Numbers, size: int) -> Array:
     return array if array.ndim == 2 else jnp.diag(jnp.broadcast_to(array, (size,)))
 
 
-def with_array_leaves(tree: Any) -> Any:
-    """Python numbers become arrays, so that new values need no new compilation."""
-    is_number = lambda leaf: isinstance(leaf, int | float) and not isinstance(leaf, bool)  # noqa: E731
+def with_array_leaves(tree: Any, kinds: Any) -> Any:
+    """Python numbers of these kinds become arrays, so that new values need no new compilation."""
+    is_number = lambda leaf: isinstance(leaf, kinds) and not isinstance(leaf, bool)  # noqa: E731
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_number(leaf) else leaf, tree)
 
 

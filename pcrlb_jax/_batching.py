@@ -17,10 +17,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 from tqdm import tqdm
 
+from pcrlb_jax import _lanes
 from pcrlb_jax._compile import compiled, on_cpu
 
 _GROUPS = range(40, 19, -1)
 _PATIENCE = 1.0  # seconds of work before a progress bar appears
+_CPU_PARTICLES, _ACCELERATOR_PARTICLES = 5000, 100_000  # in a block, which stays in a CPU's cache
+_BLOCK_NUMBERS = 2**21  # a block's results, over all its steps
+_FILLS_A_CORE = 400  # particles
 
 
 class Block(NamedTuple):
@@ -35,6 +39,19 @@ class Block(NamedTuple):
 def group_count(records: int) -> int:
     """As many as divide the records most evenly."""
     return records if records <= _GROUPS[0] else min(_GROUPS, key=lambda g: -records % g)
+
+
+def largest_block(particles: int, numbers: int) -> int:
+    """How many records to compute together, if each has these particles and keeps these numbers."""
+    by_cache = (_CPU_PARTICLES if on_cpu() else _ACCELERATOR_PARTICLES) // particles
+    return min(_BLOCK_NUMBERS // numbers, by_cache)
+
+
+def map_records(function: Callable[..., Any], particles: int, *rows: Any) -> Any:
+    """`jax.vmap(function)` over a block's records; in turn, where that is faster."""
+    if on_cpu() and particles >= _FILLS_A_CORE:
+        return _lanes.scan(lambda _, row: (None, function(*row)), None, rows)
+    return jax.vmap(function)(*rows)
 
 
 def layout(records: int, largest_block: int) -> Int[np.ndarray, "groups blocks B"]:

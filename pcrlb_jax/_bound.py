@@ -2,24 +2,26 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax import _arrays, _checks, _evidence
 from pcrlb_jax._arrays import Numbers
-from pcrlb_jax._batching import Fold
+from pcrlb_jax._audit import audit
+from pcrlb_jax._batching import Fold, largest_block
 from pcrlb_jax._checks import Problem
-from pcrlb_jax._compile import compiled, on_cpu
+from pcrlb_jax._compile import call, compiled
 from pcrlb_jax._estimate import estimate
 from pcrlb_jax._model import Model
 from pcrlb_jax._result import Bound, Fit
-from pcrlb_jax._setting import setting_of
+from pcrlb_jax._setting import Setting, setting_of
+from pcrlb_jax._smc.filter import Options
 from pcrlb_jax._status import KINDS, Status, report
 from pcrlb_jax._uncertainty import Sizes
 
 _RUNS_ON_ONE_RECORD = 8
-_CPU_PARTICLES, _ACCELERATOR_PARTICLES = 5000, 100_000  # in a block, which stays in a CPU's cache
-_BLOCK_NUMBERS = 2**21  # a block's matrices, over all its steps
+_DERIVATIVES = {"hessian": "Hessian", "score": "score"}
 
 
 def from_measurements(
@@ -33,6 +35,9 @@ def from_measurements(
     inputs: Any = None,
     filter: str = "bootstrap",
     pairs: str = "ancestor",
+    resampling: str = "systematic",
+    resample_below: float | None = None,
+    information: str = "auto",
 ) -> Bound:
     """The bound from measurements alone, by the particle method of Tulsyan et al. (2013).
 
@@ -40,7 +45,7 @@ def from_measurements(
     record, or for records from a narrower regime than the prior, it describes those records.
 
     Args:
-        model: from `additive` or `pcrlb.models`.
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         y: shape `(M, T, m)`, or `(T, m)` for one record. With m = 1, `(T,)` and `(M, T)` work
             too. NaN means not measured.
         particles: N, for each record. A single record is filtered 8 times, to measure the
@@ -50,7 +55,14 @@ def from_measurements(
         t0: the prior's time. It defaults to `times[0]`, so that the first `dt` is zero.
         inputs: T rows, given to the model as `step.u`; or `(M, T, ...)` where records differ.
         filter: the particle filter.
-        pairs: how a state is paired with the one before it.
+        pairs: how a state is paired with the one before it: "ancestor", with its own parent; or as
+            in the paper, at a cost of N², "full" or "diagonal".
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        resample_below: resample only when the effective sample size is below this share of N.
+            With None, at every step.
+        information: "auto" takes a closed form where there is one, and otherwise the score at
+            fresh draws. "closed" insists on the first. "hessian" and "score" take that derivative
+            at the smoothed pairs and at `y` itself, which is the paper's Algorithm 2.
 
     Example:
         >>> model = pcrlb.models.ballistic()
@@ -58,10 +70,9 @@ def from_measurements(
         >>> pcrlb.from_measurements(model, y).rmse.shape
         (11, 4)
     """
-    _checks.choice("filter", filter, ("bootstrap",))
-    _checks.choice("pairs", pairs, ("ancestor",))
-    particles = _arrays.count("particles", particles, least=2)
-    problem, records = _checks.measurements(model, y, times, t0, inputs)
+    options = _checks.filter_options(particles, filter, resampling, resample_below, pairs)
+    problem, records = _checks.measurements(model, y, times, t0, inputs, information)
+    options = options._replace(at_record=information in _DERIVATIVES)
     count = problem.records
     if count == 1:
         runs, scope = _RUNS_ON_ONE_RECORD, "for this one record"
@@ -70,7 +81,11 @@ def from_measurements(
         runs, scope = count, f"pooled over these {count} records"
         covers = _sampling("the choice of records, and the particles' noise and bias", count)
     kind = f"from measurements, {scope}"
-    return _compute(problem, records, Sizes(count, runs, particles), key, kind, covers)
+    if options.at_record:
+        kind += f", by the {_DERIVATIVES[information]} at the measured values"
+    return _compute(
+        problem, records, Sizes(count, runs, options.particles), options, key, kind, covers
+    )
 
 
 def from_simulation(
@@ -82,93 +97,129 @@ def from_simulation(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    information: str = "auto",
 ) -> Bound:
     """The bound from the model alone, averaged over simulated true paths.
 
     Args:
-        model: from `additive` or `pcrlb.models`.
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         steps: T, the number of measurements.
         sequences: M, the number of paths. They are those that `simulate` draws from the same key.
         key, times, t0, inputs: as in `from_measurements`.
+        information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
 
     Example:
         >>> pcrlb.from_simulation(pcrlb.models.growth(), steps=30, sequences=1000).rmse.shape
         (31, 1)
     """
     count, length = _arrays.count("sequences", sequences), _arrays.count("steps", steps)
-    problem = _checks.problem(model, count, length, times, t0, inputs)
+    problem = _checks.problem(model, count, length, times, t0, inputs, information)
     kind = f"from simulation, over {count} path{'s' * (count > 1)} drawn from the prior"
     covers = _sampling("the draw of the paths", count) if count > 1 else "nothing: it is unknown"
-    return _compute(problem, None, Sizes(count, count, 0), key, kind, covers)
+    return _compute(problem, None, Sizes(count, count, 0), None, key, kind, covers)
 
 
 def from_states(
-    model: Model, states: Any, *, times: Any = None, t0: Any = None, inputs: Any = None
+    model: Model,
+    states: Any,
+    *,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+    information: str = "auto",
+    key: PRNGKeyArray | None = None,
 ) -> Bound:
     """The bound along known true paths.
 
     Args:
-        model: from `additive` or `pcrlb.models`.
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         states: shape `(M, T + 1, n)`, or `(T + 1, n)` for one path. Row 0 is at the prior's time.
         times, t0, inputs: as in `from_measurements`, with T rows.
+        information: as in `from_simulation`.
+        key: for the fresh draws, where information has no closed form.
 
     Example:
         >>> pcrlb.from_states(pcrlb.models.growth(), [[0.1], [10.5], [10.4]]).rmse.shape
         (3, 1)
     """
-    problem, paths = _checks.paths(model, states, times, t0, inputs)
-    count = problem.records
+    problem, paths = _checks.paths(model, states, times, t0, inputs, information)
+    count = runs = problem.records
+    scope, covers = f"pooled over these {count} paths", _sampling("the choice of paths", count)
     if count == 1:
         scope, covers = "along this one path", "nothing: one given path has no Monte Carlo error"
-    else:
-        scope, covers = f"pooled over these {count} paths", _sampling("the choice of paths", count)
+        if problem.model._sampled:
+            runs, covers = _RUNS_ON_ONE_RECORD, "only the draws that estimate the information"
     kind = f"from true states, {scope}"
-    return _compute(problem, paths, Sizes(count, count, 0), None, kind, covers)
+    return _compute(problem, paths, Sizes(count, runs, 0), None, key, kind, covers)
 
 
 def _sampling(source: str, count: int) -> str:
     return source if count >= 8 else f"{source}, roughly: {count} are too few to judge it well"
 
 
-def _largest_block(problem: Problem, particles: int) -> int:
-    n, length = len(problem.model.names), len(problem.schedule.steps.k)
-    as_clouds = particles or problem.schedule.record_inputs is not None
-    by_memory = _BLOCK_NUMBERS // (length * (n + problem.m) * (n + problem.m if as_clouds else 1))
-    by_cache = (_CPU_PARTICLES if on_cpu() else _ACCELERATOR_PARTICLES) // max(particles, 1)
-    return min(by_memory, by_cache)
-
-
-def _compute(
-    problem: Problem, data: Numbers | None, sizes: Sizes, key: Any, kind: str, covers: str
-) -> Bound:
-    """`data` holds measurements if there are particles, and otherwise true paths or None."""
-    plan, fingerprint, filtered = problem.schedule, problem.fingerprint, sizes.particles > 0
-    setting = setting_of(problem, _checks.random_key(key))
-    traced = problem.traced or _arrays.is_traced((setting, data))
-    fold = Fold(
-        _evidence.add_records if filtered else _evidence.add_paths,
+def _fold(
+    problem: Problem,
+    setting: Setting,
+    data: Numbers | None,
+    sizes: Sizes,
+    options: Options | None,
+    traced: bool,
+) -> Fold:
+    if options is None:
+        cloud = _evidence.draws_per_path(problem.model, sizes.runs)
+        add, shared = _evidence.add_paths, (setting, cloud)
+    else:
+        cloud = options.particles
+        add, shared = _evidence.add_records, (setting, sizes, options)
+    plan, side = problem.schedule, len(problem.model.names) + problem.m
+    own_terms = options is not None or plan.record_inputs is not None
+    return Fold(
+        add,
         _evidence.empty(setting),
-        (setting, sizes) if filtered else (setting,),
+        shared,
         (data, plan.record_inputs),
         records=sizes.runs,
         reruns=sizes.reruns,
-        largest_block=_largest_block(problem, sizes.particles),
-        fingerprint=fingerprint,
+        largest_block=largest_block(cloud, len(plan.steps.k) * side ** (2 if own_terms else 1)),
+        fingerprint=problem.fingerprint,
         traced=traced,
     )
+
+
+def _compute(
+    problem: Problem,
+    data: Numbers | None,
+    sizes: Sizes,
+    options: Options | None,
+    key: Any,
+    kind: str,
+    covers: str,
+) -> Bound:
+    """`data` holds measurements if there are filter `options`, and otherwise true paths or None."""
+    plan, fingerprint, filtered = problem.schedule, problem.fingerprint, options is not None
+    setting = setting_of(problem, _checks.random_key(key))
+    traced = problem.traced or _arrays.is_traced((setting, data, options))
+    fold = _fold(problem, setting, data, sizes, options, traced)
     one_draw = data is None and sizes.records == 1
     known = {
         "coarse_times": plan.coarse_times,
         "unknown_error": one_draw & (np.arange(len(plan.times)) > 0),
     }
-    # A collapse is rare and slow to compile, so its code waits until it is needed, if it can.
-    args = (setting, sizes, known, traced)
-    finish = compiled(estimate, fingerprint, traced, fold.result_shape, *args)
+    # These compile while the records run. A collapse is rare and slow to compile, so its code
+    # waits until it is needed, if it can.
+    examine, audited = None, None
+    if problem.model._sampled:
+        examine = compiled(
+            audit, fingerprint, traced, setting, _evidence.empty(setting).pairs, True
+        )
+        audited = jax.ShapeDtypeStruct((len(plan.times), len(KINDS)), _arrays.float_type())
+    args = (setting, sizes, known)
+    finish = compiled(estimate, fingerprint, traced, fold.result_shape, audited, *args, traced)
     groups = fold.run()
-    found = finish(groups, *args)
+    audited = examine and examine(setting, groups.pairs[0], True)
+    found = finish(groups, audited, *args, traced)
     if not traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():
-        args = (groups, setting, sizes, known, True)
-        found = compiled(estimate, fingerprint, traced, *args)(*args)
+        found = call(estimate, fingerprint, traced, groups, audited, *args, True)
 
     status = Status(found.faults, KINDS, sizes.records)
     report(status)

@@ -1,5 +1,6 @@
 """Refuse or reshape a call's arguments before anything is compiled."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,10 @@ from pcrlb_jax._errors import InputError
 from pcrlb_jax._inspection import inspect
 from pcrlb_jax._model import Model
 from pcrlb_jax._schedule import Schedule, is_coarse, schedule
+from pcrlb_jax._smc.filter import Options
+from pcrlb_jax._smc.resampling import SCHEMES
+from pcrlb_jax._smc.smoother import PAIRS
+from pcrlb_jax._specialise import INFORMATION
 
 
 class Problem(NamedTuple):
@@ -22,23 +27,36 @@ class Problem(NamedTuple):
     schedule: Schedule
     records: int
     m: int
+    counts: bool  # the measurements are whole numbers
     fingerprint: str
     traced: bool  # under a transformation of the user's
 
 
-def problem(model: Any, records: int, length: int, times: Any, t0: Any, inputs: Any) -> Problem:
+def problem(
+    model: Any,
+    records: int,
+    length: int,
+    times: Any,
+    t0: Any,
+    inputs: Any,
+    information: Any = "auto",
+) -> Problem:
     _require_model(model)
-    model = _arrays.in_working_precision(_arrays.with_array_leaves(model))
+    choice("information", information, INFORMATION)
+    model = dataclasses.replace(model, params=_arrays.with_array_leaves(model.params, int))
+    model = _arrays.in_working_precision(_arrays.with_array_leaves(model, float))
     plan = schedule(records, length, times, t0, inputs)
-    found = inspect(model, plan.first_record())
+    found = inspect(model, plan.first_record(), information)
     if found.reads_time and isinstance(plan.times, np.ndarray):
         coarse = is_coarse(plan.times, _arrays.float_type())
         plan = plan._replace(coarse_times=plan.coarse_times | coarse)
     traced = found.traced or _arrays.is_traced((model, plan))
-    return Problem(model, plan, records, found.m, found.fingerprint, traced)
+    return Problem(found.model, plan, records, found.m, found.counts, found.fingerprint, traced)
 
 
-def measurements(model: Any, y: Any, times: Any, t0: Any, inputs: Any) -> tuple[Problem, Numbers]:
+def measurements(
+    model: Any, y: Any, times: Any, t0: Any, inputs: Any, information: Any = "auto"
+) -> tuple[Problem, Numbers]:
     """The problem, and `y` with shape `(M, T, m)`."""
     given = _arrays.floats("y", y)
     if not 1 <= given.ndim <= 3 or given.size == 0:
@@ -56,15 +74,20 @@ def measurements(model: Any, y: Any, times: Any, t0: Any, inputs: Any) -> tuple[
     refusals: list[InputError] = []
     for reading in readings:
         try:
-            found = problem(model, reading.shape[0], reading.shape[1], times, t0, inputs)
+            found = problem(
+                model, reading.shape[0], reading.shape[1], times, t0, inputs, information
+            )
         except InputError as refusal:
             refusals.append(refusal)
             continue
         if found.m == reading.shape[2]:
+            if found.counts:
+                _require_whole(given)
             return found, reading
         if found.m > 1 or given.ndim == 3:
+            name = found.model._measurement.name
             raise InputError(
-                f"h returns shape {(found.m,)}, but y has shape {given.shape}. "
+                f"{name} returns shape {(found.m,)}, but y has shape {given.shape}. "
                 f"Give y with shape (records, steps, {found.m}), or (steps, {found.m})."
             )
     if len({str(refusal) for refusal in refusals}) > 1:
@@ -75,7 +98,17 @@ def measurements(model: Any, y: Any, times: Any, t0: Any, inputs: Any) -> tuple[
     raise refusals[0]
 
 
-def paths(model: Any, states: Any, times: Any, t0: Any, inputs: Any) -> tuple[Problem, Numbers]:
+def _require_whole(y: Numbers) -> None:
+    if isinstance(y, np.ndarray) and (places := np.argwhere(y % 1 > 0)).size:
+        raise InputError(
+            f"y{places[0].tolist()} is {y[tuple(places[0])]}, but the model's measurements are "
+            "counts. Give whole numbers, and NaN for what was not measured."
+        )
+
+
+def paths(
+    model: Any, states: Any, times: Any, t0: Any, inputs: Any, information: Any = "auto"
+) -> tuple[Problem, Numbers]:
     """The problem, and `states` with shape `(M, T + 1, n)`."""
     _require_model(model)
     given, n = _arrays.floats("states", states), len(model.names)
@@ -86,7 +119,7 @@ def paths(model: Any, states: Any, times: Any, t0: Any, inputs: Any) -> tuple[Pr
         )
     _arrays.require_finite("states", given)
     given = _arrays.in_working_precision(given.reshape(-1, *given.shape[-2:]))
-    return problem(model, len(given), given.shape[1] - 1, times, t0, inputs), given
+    return problem(model, len(given), given.shape[1] - 1, times, t0, inputs, information), given
 
 
 def random_key(key: Any) -> PRNGKeyArray:
@@ -100,6 +133,20 @@ def random_key(key: Any) -> PRNGKeyArray:
     return key
 
 
+def filter_options(particles: Any, filter: Any, resampling: Any, below: Any, pairs: Any) -> Options:
+    choice("filter", filter, ("bootstrap",))
+    choice("resampling", resampling, tuple(SCHEMES))
+    choice("pairs", pairs, PAIRS)
+    share = None if below is None else _arrays.floats("resample_below", below)
+    if share is not None and (share.ndim or not (_arrays.is_traced(share) or 0 <= share <= 1)):
+        raise InputError(
+            f"resample_below is {below!r}. Give a share of the particles from 0 to 1, such as 0.5, "
+            "or None to resample at every step."
+        )
+    particles = _arrays.count("particles", particles, least=2)
+    return Options(particles, resampling, _arrays.in_working_precision(share), pairs)
+
+
 def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")
@@ -108,6 +155,6 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
 def _require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise InputError(
-            f"model is a {type(model).__name__}. Build one with pcrlb.additive(...), or call a "
-            "ready-made one, as in pcrlb.models.ballistic()."
+            f"model is a {type(model).__name__}. Build one with pcrlb.additive, general or "
+            "nonadditive, or call a ready-made one, as in pcrlb.models.ballistic()."
         )

@@ -37,6 +37,10 @@ def bound(
     sequence: str | None = None,
     settings: Annotated[list[str] | None, cyclopts.Parameter(name="--set")] = None,
     particles: int = 1000,
+    pairs: str = "ancestor",
+    resampling: str = "systematic",
+    resample_below: float | None = None,
+    information: str = "auto",
     sequences: int | None = None,
     steps: int | None = None,
     seed: int = 0,
@@ -54,6 +58,10 @@ def bound(
         sequence: The column that tells several records in one file apart.
         settings: An argument of the model's function, as name=value. May be repeated.
         particles: The number of particles for each record.
+        pairs: How a state is paired with the one before it: ancestor, full or diagonal.
+        resampling: systematic, stratified, residual or multinomial.
+        resample_below: Resample only below this effective share of the particles.
+        information: auto, closed, hessian or score.
         sequences: The number of records to simulate (200).
         steps: The number of steps to simulate (60).
         seed: The seed of all random draws.
@@ -87,7 +95,16 @@ def bound(
         y, times, u = pcrlb.simulate(found, key=key, **size)[1], None, None
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
         result = pcrlb.from_measurements(
-            found, y, particles=particles, key=key, times=times, inputs=u
+            found,
+            y,
+            particles=particles,
+            key=key,
+            times=times,
+            inputs=u,
+            pairs=pairs,
+            resampling=resampling,
+            resample_below=resample_below,
+            information=information,
         )
     if out:
         result.save(out)

@@ -78,6 +78,11 @@ def compiled(
     return lambda *args: executable.result()(_arrays_in(args))
 
 
+def call(function: Callable[..., Any], fingerprint: str, traced: bool, *args: Any) -> Any:
+    """`function(*args)`, compiled."""
+    return compiled(function, fingerprint, traced, *args)(*args)
+
+
 @functools.lru_cache(maxsize=96)
 def _executable(program: _Program, types: tuple) -> Future:
     lowered = jax.jit(lambda arrays: program.run(arrays)).lower(list(types))

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcrlb_jax import _lanes
-from pcrlb_jax._evidence import Evidence, Tally, unpack
-from pcrlb_jax._information import Sums, pool, terms
-from pcrlb_jax._linalg import Factor, diagonal, rounding, safe_sqrt
-from pcrlb_jax._recursion import advance, collapses, inverse
+from pcrlb_jax._evidence import Evidence
+from pcrlb_jax._information import Sums, common_range, pool, pooled_terms, shared_terms
+from pcrlb_jax._kernels import Additive
+from pcrlb_jax._linalg import Factor, diagonal, factor, rounding, safe_sqrt
+from pcrlb_jax._prior import starts
+from pcrlb_jax._recursion import Terms, advance, collapses, inverse
 from pcrlb_jax._setting import Setting
 from pcrlb_jax._status import spoiled, tabulate
-from pcrlb_jax._uncertainty import Sizes, standard_error, usable, variants
+from pcrlb_jax._tally import Tally, unpack
+from pcrlb_jax._uncertainty import Sizes, dominated, standard_error, usable, variants
 
 _ROUNDING_ALLOWED = 0.005  # as a share of a variance, in one step of the recursion
 _GRID_ALLOWED = 0.1  # the spacing of floats at the state, as a share of the bound
@@ -30,39 +33,50 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    groups: Evidence, setting: Setting, sizes: Sizes, known: dict[str, Array], may_collapse: bool
+    groups: Evidence,
+    audited: Float[Array, "T+1 kinds"] | None,
+    setting: Setting,
+    sizes: Sizes,
+    known: dict[str, Array],
+    may_collapse: bool,
 ) -> Estimate:
     """Pool first and invert after: once for the bound, and again for each variant of its error.
 
-    `known` holds the faults that were found before the computation.
+    `known` holds the faults that were found before the computation, and `audited` the audit's.
     """
-    shared, chosen = setting.shared, variants(sizes)
+    model, shared, chosen = setting.model, setting.shared, variants(sizes)
 
-    def step(P: Array, row: tuple[Sums, Array, Factor]) -> tuple[Array, tuple]:
+    def step(P: Array, row: tuple[Sums, Array | None, Factor | None]) -> tuple[Array, tuple]:
         members, Q, process = row
-        pooled = pool(usable(members, sizes), process.null, chosen)
-        each = jax.vmap(lambda total: terms(total, Q, process, setting.same_Q))(pooled)
+        each, found = _terms(usable(members, sizes), Q, process, chosen)
         P, error = advance(P, each, may_collapse)
-        stderr = standard_error(safe_sqrt(diagonal(P)), sizes)
-        return P, (P[0], stderr, error[0], collapses(pooled.rigid[0]))
+        found |= {
+            "collapsed": collapses(each.rigid[0]),
+            "low_precision": ~(error[0] < _ROUNDING_ALLOWED),
+        }
+        if model._transition.traits.estimator == "hessian":
+            found["indefinite"] |= ~(jax.vmap(factor)(P).valid & jnp.isfinite(error)).all()
+        if not isinstance(model._transition, Additive):
+            found["dominated_transition"] = dominated(members.W, sizes)
+        if not isinstance(model._measurement, Additive):
+            found["dominated_measurement"] = dominated(members.I, sizes)
+        return P, (P[0], standard_error(safe_sqrt(diagonal(P)), sizes), tabulate(found))
 
     rows = (jax.tree.map(lambda x: x.swapaxes(0, 1), groups.sums), shared.Q, shared.process)
-    start = jnp.broadcast_to(shared.prior, (len(chosen), *shared.prior.shape))
-    covariance, *rest = _lanes.scan(step, start, rows)
-    covariance = jnp.concatenate([shared.prior[None], covariance])
-    stderr, error, collapsed, total = map(
-        _with_prior_row, (*rest, groups.tally[: sizes.groups].sum(axis=0))
-    )
+    start, at_start = starts(setting, sizes, chosen)
+    first = (start[0], jnp.zeros(len(model.names)), tabulate(at_start))
+    if shared.prior is None:
+        first = (first[0], standard_error(safe_sqrt(diagonal(start)), sizes), first[2])
+    covariance, stderr, found = map(_with_first_row, first, _lanes.scan(step, start, rows))
+    total = groups.tally[: sizes.groups].sum(axis=0)
+    total = _with_first_row(jnp.zeros_like(total[0]), total)
     tally = unpack(total / sizes.runs, setting)
 
     rmse = safe_sqrt(diagonal(covariance))
     coarse = (rounding(rmse.dtype) * tally.magnitude > _GRID_ALLOWED * rmse) & (rmse > 0)
-    found = {
-        "collapsed": collapsed,
-        "low_precision": ~(error < _ROUNDING_ALLOWED) | coarse.any(axis=1),
-    }
-    everywhere = sizes.records * (shared.faults + tabulate(found | known))
-    faults = jnp.minimum(unpack(total, setting).faults, sizes.records) + everywhere
+    found += shared.faults + tabulate(known | {"low_precision": coarse.any(axis=1)})
+    found += 0 if audited is None else audited
+    faults = jnp.minimum(unpack(total, setting).faults + sizes.records * found, sizes.records)
     # Under a user's `jit` no error can be raised, and no plausible number may come back.
     failed = spoiled(faults)[:, None]
     return Estimate(
@@ -76,5 +90,16 @@ def estimate(
     )
 
 
-def _with_prior_row(rows: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(rows[:1]), rows])
+def _terms(
+    members: Sums, Q: Array | None, process: Factor | None, chosen: Float[Array, "variants K"]
+) -> tuple[Terms, dict[str, Array]]:
+    """Each variant's terms at one step, and the faults that pooling shows."""
+    if Q is not None and process is not None:
+        return jax.vmap(shared_terms, (0, None))(pool(members, process.null, chosen), Q), {}
+    span, mixed = common_range(members)
+    each, definite = jax.vmap(pooled_terms, (0, None))(pool(members, span.null, chosen), span.root)
+    return each, {"mixed_Q": mixed, "indefinite": ~definite.all()}
+
+
+def _with_first_row(first: Array, rows: Array) -> Array:
+    return jnp.concatenate([first[None], rows])

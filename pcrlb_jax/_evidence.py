@@ -6,55 +6,57 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from pcrlb_jax import _arrays, _lanes
-from pcrlb_jax._batching import Block
-from pcrlb_jax._compile import on_cpu
-from pcrlb_jax._information import Moments, Sums, moments, pool, sums
-from pcrlb_jax._linalg import Factor, slack
+from pcrlb_jax import _arrays, _lanes, _moments
+from pcrlb_jax._batching import Block, map_records
+from pcrlb_jax._information import Motion, Sums, common_range, pool, sums
+from pcrlb_jax._linalg import Factor, Matrix
 from pcrlb_jax._model import Model, Stage
+from pcrlb_jax._moments import Sample
 from pcrlb_jax._setting import PARTICLES, Setting, stage_faults
 from pcrlb_jax._simulate import draw_states
-from pcrlb_jax._smc.filter import Cloud, run_filter
-from pcrlb_jax._status import KINDS, tabulate
+from pcrlb_jax._smc.filter import (
+    FRESH_MEASUREMENTS,
+    FRESH_PARENTS,
+    FRESH_STATES,
+    Cloud,
+    Options,
+    run_filter,
+)
+from pcrlb_jax._smc.resampling import resample
+from pcrlb_jax._smc.smoother import over_pairs
+from pcrlb_jax._status import tabulate
+from pcrlb_jax._tally import Tally, Watch, judge, watch, widths
 from pcrlb_jax._uncertainty import Sizes
 
-# A particle on the true state fails the lost-track test with probability below exp(-this).
-_SURPRISE = 20
-_FILLS_A_CORE = 400  # particles
-
-
-class Tally(NamedTuple):
-    """Diagnostics of each step, which add up over records."""
-
-    faults: Float[Array, "T kinds"]
-    magnitude: Float[Array, "T n"]  # of the state, or zero if the bound does not depend on it
-    ess: Float[Array, "T 1"]
-    squares: Float[Array, "T m"]  # of the standardised innovations
-    measured: Float[Array, "T m"]
+_DRAWS = 2**15  # at each step, over all true paths, where information is estimated from draws
 
 
 class Evidence(NamedTuple):
     sums: Sums  # T rows
     tally: Float[Array, "T columns"]  # a Tally's fields, side by side
+    pairs: Float[Array, "T 2 n"] | None  # states of the first record, if the model needs an audit
+
+
+class _Terms(NamedTuple):
+    motion: Motion
+    I: Matrix
+    nonlinear: Any  # the terms may change with the state
+
+    @property
+    def from_f(self) -> list[Array]:
+        return [self.motion.centre, self.motion.C, *jax.tree.leaves(self.motion.noise)]
 
 
 class _Clouds(NamedTuple):
     """For each cloud of particles or paths in a block: T rows, and the records it stands for."""
 
-    moments: Moments
+    terms: _Terms
     tally: Tally
-    process: Factor
+    pairs: Float[Array, "T 2 n"] | None
+    process: Factor | None
     records: Array
-
-
-def _widths(setting: Setting) -> list[int]:
-    return [len(KINDS), len(setting.model.names), 1, setting.m, setting.m]
-
-
-def unpack(tally: Float[Array, "rows columns"], setting: Setting) -> Tally:
-    return Tally(*jnp.split(tally, np.cumsum(_widths(setting))[:-1], axis=1))
 
 
 def empty(setting: Setting) -> Evidence:
@@ -64,53 +66,117 @@ def empty(setting: Setting) -> Evidence:
     def zeros(*shape: int) -> Any:
         return np.zeros((length, *shape), _arrays.float_type())
 
-    matrices = [zeros(n, n)] * (len(Sums._fields) - 1)
-    return Evidence(Sums(zeros(), *matrices), zeros(sum(_widths(setting))))
+    extent = (None, None) if setting.same_Q else (zeros(n, n), zeros())
+    total = Sums._make([zeros(), *[zeros(n, n)] * 6, *extent])
+    return Evidence(
+        total, zeros(sum(widths(setting))), zeros(2, n) if setting.model._sampled else None
+    )
 
 
-def add_records(total: Evidence, block: Block, setting: Setting, sizes: Sizes) -> Evidence:
-    """Filter a block of measured records: the paper's Algorithms 1 and 3."""
-    model, particles = setting.model, sizes.particles
-    thinning = jnp.where(block.rerun, sizes.thinning, 1)
+def add_records(
+    total: Evidence, block: Block, setting: Setting, sizes: Sizes, options: Options
+) -> Evidence:
+    """Filter a block of measured records."""
+    model, thinning = setting.model, jnp.where(block.rerun, sizes.thinning, 1)
+    observe = partial(_observe, model, options)
 
-    def record(row: tuple[Array, Array, Array, Array | None]) -> _Clouds:
-        index, real, y, inputs = row
+    def tally(terms: _Terms, seen: Watch, few: Array, stage: Stage) -> Tally:
+        found = judge(model, seen, stage, terms.from_f, terms.I, {"few_pairs": few})
+        return found._replace(magnitude=terms.nonlinear * found.magnitude)
+
+    def record(index: Array, real: Array, y: Array, inputs: Array | None) -> _Clouds:
         stages, seeds = setting.stages(inputs, y), setting.seeds(PARTICLES, index)
-        first = setting.draw_prior(seeds[0], jnp.arange(particles))
-        seen = run_filter(model, stages, first, seeds[1:], thinning, partial(_observe, model))
-        return _Clouds(seen.moments, jax.vmap(_judge)(seen, stages), stages.process, real)
+        first = setting.draw_prior(seeds[0], jnp.arange(options.particles))
+        terms, seen, few = run_filter(model, stages, first, seeds[1:], options, thinning, observe)
+        tallies = jax.vmap(tally)(terms, seen, few, stages)
+        return _Clouds(terms, tallies, seen.pair, stages.process, real)
 
-    rows = (block.ids, block.real, *block.data)
-    if on_cpu() and particles >= _FILLS_A_CORE:
-        clouds = _lanes.scan(lambda _, row: (None, record(row)), None, rows)
-    else:
-        clouds = jax.vmap(record)(rows)
+    clouds = map_records(record, options.particles, block.ids, block.real, *block.data)
     return _merge(total, clouds, setting)
 
 
-def add_paths(total: Evidence, block: Block, setting: Setting) -> Evidence:
-    """Add a block of true paths, which are simulated if the block has none."""
+def _observe(
+    model: Model, options: Options, cloud: Cloud, stage: Stage
+) -> tuple[_Terms, Watch, Any]:
+    if options.at_record:
+        terms, few = _at_the_record(model, options.pairs, cloud, stage)
+    else:
+        terms, few = _at_the_states(model, options.pairs, cloud, stage), False
+    return terms, watch(model, cloud, stage), few
+
+
+def _at_the_states(model: Model, pairs: str, cloud: Cloud, stage: Stage) -> _Terms:
+    """The paper's Algorithm 3, for any noise: what smoothed and predicted states would tell."""
+    weights, _ = over_pairs(model, stage, cloud, pairs, lambda _, __, weights: weights)
+    before, typical, ids = Sample(cloud.parents, weights), cloud.typical, jnp.arange(len(weights))
+    if model._transition.traits.sampled:  # N draws count in full, however uneven the weights
+        chosen = resample("systematic", weights, _lanes.branch(cloud.seed, FRESH_PARENTS))
+        before = Sample(_lanes.take(cloud.parents, chosen), jnp.full_like(weights, 1 / len(ids)))
+    return _conditional(
+        model, stage, before, typical, Sample(cloud.children, cloud.before), cloud.seed, ids
+    )
+
+
+def _conditional(
+    model: Model,
+    stage: Stage,
+    before: Sample,
+    typical: Array,
+    after: Sample,
+    seed: Array,
+    ids: Array,
+) -> _Terms:
+    seeds = (_lanes.branch(seed, purpose) for purpose in (FRESH_STATES, FRESH_MEASUREMENTS))
+    motion, bends = _moments.moved(model, stage, before, typical, next(seeds), ids)
+    I, varies = _moments.sensed(model, stage, after, next(seeds), ids)
+    return _Terms(motion, I, bends or varies)
+
+
+def _at_the_record(model: Model, pairs: str, cloud: Cloud, stage: Stage) -> tuple[_Terms, Any]:
+    """The paper's Algorithm 2: derivatives at the smoothed pairs, and at the measurement made."""
+    seed = _lanes.branch(cloud.seed, FRESH_STATES)
+    centre, still = _moments.pathwise_slope(model, stage, cloud.parents.at(cloud.typical), seed)
+    mean = partial(_moments.blocks_of_pairs, model, stage, centre)
+    blocks, few = over_pairs(model, stage, cloud, pairs, mean)
+    I = _moments.sensed_in_record(model, stage, Sample(cloud.children, cloud.weights))
+    I = jnp.where(cloud.best == -jnp.inf, 0, I)  # reported as a lost track
+    return _Terms(_moments.from_blocks(blocks, centre, still), I, True), few
+
+
+def draws_per_path(model: Model, paths: int) -> int:
+    sampled = model._transition.traits.sampled or model._measurement.traits.sampled
+    return -(-_DRAWS // paths) if sampled else 1
+
+
+def add_paths(total: Evidence, block: Block, setting: Setting, repeats: int) -> Evidence:
+    """Add a block of true paths, which are simulated if the block has none.
+
+    Each state stands `repeats` times in its cloud, with fresh draws for each.
+    """
+    model = setting.model
 
     def cloud(index: Array, states: Array | None, inputs: Array | None, real: Array) -> _Clouds:
         stages = setting.stages(inputs)
         states = draw_states(setting, stages, index) if states is None else states.swapaxes(0, 1)
-        weights = jnp.where(real.any(), real / jnp.maximum(real.sum(), 1), 1 / len(real))
+        shares = jnp.where(real.any(), real / jnp.maximum(real.sum(), 1), 1 / len(real))
+        weights = jnp.repeat(shares / repeats, repeats)
+        ids = (index[:, None] * repeats + jnp.arange(repeats)).ravel()
 
-        def step(_: None, row: tuple[Stage, Array, Array]) -> tuple[None, tuple]:
-            stage, before, after = row[0], *map(_lanes.split, row[1:])
-            found, nonlinear = moments(
-                setting.model, stage, before, weights, jnp.array(0), after, weights
-            )
-            return None, (found, nonlinear, weights @ jnp.abs(row[2]))
+        def step(_: None, row: tuple[Stage, Array, Array, Array]) -> tuple[None, tuple]:
+            stage, seed, *ends = row
+            before, after = (Sample(_lanes.split(jnp.repeat(x, repeats, 0)), weights) for x in ends)
+            terms = _conditional(model, stage, before, jnp.array(0), after, seed, ids)
+            return None, (terms, shares @ jnp.abs(ends[1]))
 
-        def judge(stage: Stage, found: Moments, nonlinear: Array, size: Array) -> Tally:
-            faults = stage_faults(stage, (found.centre, found.spread, size), found.I)
-            return Tally(
-                tabulate(faults), nonlinear * size, jnp.zeros(1), *[jnp.zeros(setting.m)] * 2
-            )
+        def tally(stage: Stage, terms: _Terms, size: Array) -> Tally:
+            faults = tabulate(stage_faults(model, stage, (terms.from_f, size), terms.I))
+            return Tally(faults, terms.nonlinear * size, jnp.zeros(1), *[jnp.zeros(setting.m)] * 2)
 
-        seen = _lanes.scan(step, None, (stages, states[:-1], states[1:]))
-        return _Clouds(seen[0], jax.vmap(judge)(stages, *seen), stages.process, real.sum())
+        rows = (stages, setting.seeds(PARTICLES)[1:], states[:-1], states[1:])
+        terms, sizes = _lanes.scan(step, None, rows)
+        pairs = jnp.stack([states[:-1, 0], states[1:, 0]], axis=1)
+        tallies = jax.vmap(tally)(stages, terms, sizes)
+        return _Clouds(terms, tallies, pairs, stages.process, real.sum())
 
     # Paths that share their inputs form one cloud; otherwise each is a cloud of one.
     states, inputs = block.data
@@ -122,62 +188,19 @@ def add_paths(total: Evidence, block: Block, setting: Setting) -> Evidence:
     return _merge(total, clouds, setting)
 
 
-class _Observation(NamedTuple):
-    """What is kept of a filter's step. The means are over the predicted particles."""
-
-    moments: Moments
-    nonlinear: bool
-    state: Float[Array, " n"]
-    residual: Float[Array, " m"]
-    squared_residual: Float[Array, " m"]
-    squared_weights: Float[Array, ""]
-    best: Float[Array, ""]
-
-
-def _observe(model: Model, cloud: Cloud, stage: Stage) -> _Observation:
-    parents, children, weights, typical, best = cloud
-    equal = jnp.full_like(weights, 1 / len(weights))
-    found, nonlinear = moments(model, stage, parents, weights, typical, children, equal)
-
-    def powers(x: Array) -> list[Array]:
-        residual = model._residual(x, stage)
-        return [residual, residual**2]
-
-    state, residual, squared = _lanes.averages([children, *_lanes.each(powers, children)], equal)
-    return _Observation(found, nonlinear, state, residual, squared, weights @ weights, best)
-
-
-def _judge(seen: _Observation, stage: Stage) -> Tally:
-    # Weights that h has spoiled spoil the moments of F too.
-    weighted = jnp.where(jnp.isfinite(seen.best), seen.moments.spread, 0)
-    faults = stage_faults(stage, (seen.state, weighted), (seen.moments.I, seen.best))
-    # The chi-squared tail bound of Laurent and Massart.
-    freedom = stage.measured.sum()
-    limit = freedom + 2 * jnp.sqrt(freedom * _SURPRISE) + 2 * _SURPRISE
-    faults["lost_track"] = -2 * seen.best > limit
-    variance = jnp.maximum(seen.squared_residual - seen.residual**2, 0) + stage.variances
-    magnitude, ess = seen.nonlinear * jnp.abs(seen.state), 1 / seen.squared_weights[None]
-    return Tally(tabulate(faults), magnitude, ess, seen.residual**2 / variance, stage.measured)
-
-
 def _merge(total: Evidence, clouds: _Clouds, setting: Setting) -> Evidence:
-    found, tally, process, counts = clouds
-    first, counts = setting.shared.process, counts.astype(found.I.dtype)
-    if not setting.same_Q:
-        mixed = _escapes(process, first) | _escapes(first, process)
-        tally = tally._replace(faults=tally.faults + tabulate({"mixed_Q": mixed}))
-    added = jax.vmap(sums)(found, process, counts)
+    terms, shared = clouds.terms, setting.shared.process
+    counts = clouds.records.astype(terms.I.dtype)
+    added = jax.vmap(partial(sums, same_Q=setting.same_Q))(
+        terms.motion, terms.I, clouds.process, counts
+    )
     members = jax.tree.map(lambda new, old: jnp.concatenate([new, old[None]]), added, total.sums)
-    pooled = jax.vmap(pool, (1, 0, None), 1)(members, first.null, jnp.ones((1, len(counts) + 1)))
-    columns = jax.lax.stop_gradient(jnp.concatenate(tally, axis=-1))
+    span = jax.vmap(common_range, 1)(members)[0] if shared is None else shared
+    pooled = jax.vmap(pool, (1, 0, None), 1)(members, span.null, jnp.ones((1, len(counts) + 1)))
+    columns = jax.lax.stop_gradient(jnp.concatenate(clouds.tally, axis=-1))
+    pairs = total.pairs
+    if pairs is not None and clouds.pairs is not None:
+        pairs = jnp.where(total.sums.records[0] == 0, clouds.pairs[0], pairs)
     return Evidence(
-        jax.tree.map(lambda x: x[0], pooled), total.tally + jnp.tensordot(counts, columns, 1)
+        jax.tree.map(lambda x: x[0], pooled), total.tally + jnp.tensordot(counts, columns, 1), pairs
     )
-
-
-def _escapes(one: Factor, other: Factor) -> Bool[Array, "clouds T"]:
-    """Whether the other covariance has noise where the one has none."""
-    allowed = slack(one.null.dtype) * (
-        jnp.abs(one.null) @ jnp.abs(other.root).sum(axis=-1, keepdims=True)
-    )
-    return jnp.any(jnp.abs(one.null @ other.root) > allowed, axis=(-2, -1))

@@ -1,90 +1,72 @@
-"""From particles or states to the terms (F, Q, C, I) of the recursion, as sums that merge."""
+"""The terms (F, Q, C, I) of the recursion, as sums that merge.
+
+At each state the transition tells as much as a Gaussian would, whose mean has some slope and whose
+covariance is some Q, and perhaps more through its shape. Below, D is that slope less a centre F.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax import _lanes
-from pcrlb_jax._lanes import Batch
-from pcrlb_jax._linalg import Factor, Matrix, gram, product, rounding, symmetric
-from pcrlb_jax._model import Model, Stage, State
+from pcrlb_jax._linalg import Factor, Matrix, factor, gram, product, rounding, symmetric, units
 from pcrlb_jax._recursion import Terms
 
 Matrices = Float[Array, "*batch n n"]
 
-
-class Sums(NamedTuple):
-    """Expectations at one step, over so many `records`. Below, D = ∂f/∂x - F."""
-
-    records: Float[Array, "*batch"]
-    F: Matrices  # E[∂f/∂x]
-    W: Matrices  # E[Q⁻¹]
-    B: Matrices  # E[Q⁻¹ D], which is zero unless Q differs between records
-    C: Matrices  # E[Dᵀ Q⁻¹ D]
-    rigid: Matrices  # its range is where D leaves the range of a singular Q, making C infinite
-    I: Matrices  # E[Hᵀ R⁻¹ H]
+_AVERAGING = 8  # its square is how much more rounding a mean of covariances may hold than one does
 
 
-class Moments(NamedTuple):
-    """Means over one cloud. Below, D = ∂f/∂x - centre."""
+class Noise(NamedTuple):
+    """Means over one cloud, where Q may differ between states."""
+
+    W: Matrix  # Q⁻¹
+    B: Matrix  # Q⁻¹ D
+    Q: Matrix  # only its range counts
+    nullity: Float[Array, ""]  # of Q
+
+
+class Motion(NamedTuple):
+    """Means over one cloud. An additive kernel gives `D`, and any other gives `noise`."""
 
     centre: Matrix
-    D: Matrix
-    spread: Matrix  # Dᵀ Q⁻¹ D
+    D: Matrix | None
+    C: Matrix  # Dᵀ Q⁻¹ D, plus the shape's information
     rigid: Matrix
-    I: Matrix
+    noise: Noise | None
 
 
-def moments(
-    model: Model,
-    stage: Stage,
-    parents: Batch,
-    parent_weights: Float[Array, " N"],
-    typical: Int[Array, ""],
-    children: Batch,
-    child_weights: Float[Array, " N"],
-) -> tuple[Moments, bool]:
-    """The moments of one step's cloud, and whether any state could change them.
+class Sums(NamedTuple):
+    """Expectations at one step, over so many `records`."""
 
-    The centre is a typical particle's slope: near enough to the mean that C keeps its digits.
-    """
-
-    def slope(x: State) -> Matrix:
-        return jax.jacfwd(model._move)(x, stage.step)
-
-    def sensed(x: State) -> Matrix:
-        H = jnp.where(stage.measured[:, None], jax.jacfwd(model._sense)(x, stage.step), 0)
-        return gram(stage.sensor.whiten @ H)
-
-    slopes, informations = _lanes.each(slope, parents), _lanes.each(sensed, children)
-    centre, deviations = _lanes.about(slopes, typical)
-    spreads = _lanes.each(lambda D: [D, gram(stage.process.whiten @ D)], deviations)
-    D, spread = _lanes.averages(spreads, parent_weights)
-    [I] = _lanes.averages([informations], child_weights)
-
-    def escapes() -> Matrix:
-        each = jax.vmap(_escape, (0, None, None))(
-            _lanes.join(slopes) - centre, centre, stage.process.null
-        )
-        return jnp.tensordot(parent_weights, each, 1)
-
-    rigid = jnp.zeros_like(I)
-    if slopes.differs:
-        rigid = jax.lax.cond(stage.process.singular, escapes, lambda: rigid)
-    return Moments(centre, D, spread, rigid, I), slopes.differs or informations.differs
+    records: Float[Array, "*batch"]
+    F: Matrices  # where all share one Q, the mean slope
+    W: Matrices  # E[Q⁻¹]
+    B: Matrices  # E[Q⁻¹ D], which is zero where all share one Q
+    C: Matrices  # E[Dᵀ Q⁻¹ D], plus the shape's information
+    rigid: Matrices  # its range is where D leaves the range of a singular Q, making C infinite
+    I: Matrices  # the measurement's information
+    # None where all share one Q.
+    Q: Matrices | None
+    nullity: Float[Array, "*batch"] | None
 
 
-def sums(cloud: Moments, process: Factor, count: Float[Array, ""]) -> Sums:
-    """One cloud's moments at every step, counted as `count` records."""
-    W = gram(process.whiten)
-    C = cloud.spread - gram(process.whiten @ cloud.D)
-    counts = jnp.full(len(W), count, W.dtype)
-    return Sums(counts, cloud.centre + cloud.D, W, jnp.zeros_like(W), C, cloud.rigid, cloud.I)
+def sums(
+    motion: Motion, I: Matrices, process: Factor | None, count: Float[Array, ""], same_Q: bool
+) -> Sums:
+    """One cloud's means at every step, counted as `count` records."""
+    counts, F, C, noise = jnp.full(len(I), count, I.dtype), motion.centre, motion.C, motion.noise
+    if noise is None:
+        assert process is not None and motion.D is not None
+        F, C = F + motion.D, C - gram(process.whiten @ motion.D)
+        nullity = jnp.any(process.null != 0, axis=-1).sum(axis=-1).astype(I.dtype)
+        noise = Noise(gram(process.whiten), jnp.zeros_like(I), gram(process.root.mT), nullity)
+    extent = (None, None) if same_Q else (noise.Q, noise.nullity)
+    return Sums(counts, F, noise.W, noise.B, C, motion.rigid, I, *extent)
 
 
-def _escape(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
+def escape(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
     """A matrix whose range is where `D` leaves the range of Q by more than rounding."""
     D, F, null = jax.lax.stop_gradient((D, F, null))
     eps = rounding(D.dtype)
@@ -96,6 +78,18 @@ def _escape(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
     return product(outside.T, outside)
 
 
+def common_range(members: Sums) -> tuple[Factor, Bool[Array, ""]]:
+    """Where any of K sums of one step has process noise, and whether some have it in less."""
+    assert members.Q is not None and members.nullity is not None
+    shares = members.records / jnp.maximum(members.records.sum(), 1)
+    Q, nullity = jnp.tensordot(shares, members.Q, 1), shares @ members.nullity
+    span = factor(Q, _AVERAGING * units(Q))
+    root = jnp.where(nullity == 0, jnp.diag(units(Q)), span.root)
+    null = jnp.where(nullity == 0, 0, span.null)
+    mixed = nullity > 1.001 * jnp.any(null != 0, axis=1).sum()
+    return span._replace(root=root, null=null), mixed
+
+
 def pool(members: Sums, null: Matrix, chosen: Float[Array, "pools K"]) -> Sums:
     """Merge K sums of one step, once for each row of `chosen`, which has ones and zeros."""
     present = (members.records > 0)[:, None, None]
@@ -104,9 +98,9 @@ def pool(members: Sums, null: Matrix, chosen: Float[Array, "pools K"]) -> Sums:
     shares = chosen * members.records / counts[:, None]
     centre = members.F[0] + jnp.tensordot(shares[0], offsets, 1)
     offsets = jnp.where(present, members.F - centre, 0)
-    escapes = jax.vmap(_escape, (0, None, None))(offsets, centre, null)
+    escapes = jax.vmap(escape, (0, None, None))(offsets, centre, null)
     about_centre = _shift(members, offsets)._replace(F=offsets, rigid=members.rigid + escapes)
-    means = Sums(counts, *(jnp.tensordot(shares, field, 1) for field in about_centre[1:]))
+    means = Sums(counts, *jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), about_centre[1:]))
     return _shift(means, -means.F)._replace(F=centre + means.F)
 
 
@@ -116,13 +110,19 @@ def _shift(about: Sums, offset: Matrices) -> Sums:
     return about._replace(B=B, C=about.C + symmetric(product(offset.mT, about.B + B)))
 
 
-def terms(total: Sums, Q: Matrix, process: Factor, shared: bool) -> Terms:
-    """The recursion's terms at one step. `Q` is the first record's, and all have it if `shared`."""
-    if shared:
-        return Terms(total.F, Q, total.C, total.rigid, total.I)
-    # The pooled Q is E[Q⁻¹]⁻¹ on the common range, and F is weighted by Q⁻¹.
-    root = process.root
+def shared_terms(total: Sums, Q: Matrix) -> Terms:
+    """The recursion's terms at one step, where all share `Q`."""
+    return Terms(total.F, Q, total.C, total.rigid, total.I)
+
+
+def pooled_terms(total: Sums, root: Matrix) -> tuple[Terms, Bool[Array, ""]]:
+    """The recursion's terms at one step, and whether E[Q⁻¹] is definite on the range of `root`.
+
+    The pooled Q is E[Q⁻¹]⁻¹ on that range, and F is weighted by Q⁻¹.
+    """
     unused = jnp.diag(jnp.all(root == 0, axis=0))
-    Q = symmetric(root @ jnp.linalg.solve(root.T @ total.W @ root + unused, root.T))
-    C = total.C - symmetric(total.B.T @ Q @ total.B)
-    return Terms(total.F + Q @ total.B, Q, C, total.rigid, total.I)
+    parts = factor(symmetric(root.T @ total.W @ root) + unused)
+    half = parts.whiten @ root.T
+    Q, C = gram(half), symmetric(total.C) - gram(half @ total.B)
+    terms = Terms(total.F + Q @ total.B, Q, C, total.rigid, symmetric(total.I))
+    return terms, parts.valid & ~parts.singular

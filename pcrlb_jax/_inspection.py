@@ -1,7 +1,7 @@
 """Trace a model's functions once, to check their shapes and to learn what they read."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,14 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
+from jaxtyping import Array
 
 from pcrlb_jax import _arrays
-from pcrlb_jax._errors import InputError
-from pcrlb_jax._model import Model, Step
+from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._kernels import Additive, Driven, Kernel, State, Step
+from pcrlb_jax._model import Model
+from pcrlb_jax._noise import ClosedForm, Distribution, Gaussian, Transformed
+from pcrlb_jax._specialise import plan_kernel, plan_traits, specialise
 
 
 class Inspection(NamedTuple):
+    model: Model  # specialised
     m: int
+    counts: bool  # the measurements are whole numbers
     reads_time: bool
     # A digest of what the model computes, and the key to its compiled code. So a function that is
     # defined again is not compiled again, and one whose global variable has changed is.
@@ -24,25 +30,37 @@ class Inspection(NamedTuple):
     traced: bool
 
 
-def inspect(model: Model, steps: Step) -> Inspection:
+def inspect(model: Model, steps: Step, information: str) -> Inspection:
     numbers, rest = eqx.partition(model, eqx.is_array)
     step = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), steps)
     x = jax.ShapeDtypeStruct((len(model.names),), _arrays.float_type())
+    learnt: dict[str, Any] = {}
 
-    def values(step: Step, x: jax.Array, numbers: Model) -> list[jax.Array]:
-        return _checked_parts(eqx.combine(numbers, rest), x, step)
+    def values(step: Step, x: State, numbers: Model) -> list[Array]:
+        whole = eqx.combine(numbers, rest)
+        step = whole._with_params(step)
+        after, seen = _checked_laws(whole, x, step)
+        learnt["m"], learnt["counts"] = seen._size, seen._discrete
+        learnt["plans"] = (
+            plan_traits("prior", whole.prior, information),
+            plan_kernel("transition", whole._transition, after, step, x, information),
+            plan_kernel("measurement", whole._measurement, seen, step, x, information),
+        )
+        return [value for law in (whole.prior, after, seen) for value in _outline(law, x)]
 
     program = jax.make_jaxpr(values)(step, x, numbers)
-    m, text = program.out_avals[1].size, str(program)
+    text = str(program)
     if "custom_" in text:  # the values do not tell what a user's own derivative does
         both = lambda *args: (values(*args), jax.jacfwd(values, 1)(*args))  # noqa: E731
-        program = _blamed("f or h", lambda: jax.make_jaxpr(both)(step, x, numbers), step)
+        with blamed("The model's derivative", "Give each custom derivative a jax.custom_jvp."):
+            program = jax.make_jaxpr(both)(step, x, numbers)
         text = str(program)
     jaxpr = program.jaxpr
     time = jaxpr.invars[Step._fields.index("t")]
     reads_time = any(atom is time for atom in _atoms(jaxpr))
     constants = [*program.consts, *(a.val for a in _atoms(jaxpr) if isinstance(a, Literal))]
-    digest = hashlib.sha256(f"{text}{model.angles}".encode())
+    settings = (model.angles, model._is_additive, learnt)
+    digest = hashlib.sha256(f"{text}{settings}".encode())
     for constant in constants:
         if not _arrays.is_traced(constant):
             is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
@@ -51,7 +69,18 @@ def inspect(model: Model, steps: Step) -> Inspection:
             )
     # Under `jax.jit`, even a new constant is a tracer.
     traced = _arrays.is_traced((constants, jax.device_put(0)))
-    return Inspection(m, reads_time, digest.hexdigest(), traced)
+    model = specialise(model, *learnt["plans"])
+    return Inspection(model, learnt["m"], learnt["counts"], reads_time, digest.hexdigest(), traced)
+
+
+def _outline(law: Distribution, x: State) -> list[Array]:
+    """Values whose program holds all that the distribution computes."""
+    if isinstance(law, ClosedForm):
+        return list(law._parameters)
+    if isinstance(law, Transformed):
+        return [law.function(jnp.full(law._size, x[0])), *_outline(law.noise, x)]
+    draw = law._draw(jnp.zeros(2, jnp.uint32))
+    return [draw, law._log_density(draw + x[0], draw > 0)]
 
 
 def _atoms(jaxpr: Any) -> Iterator[Any]:
@@ -63,39 +92,43 @@ def _atoms(jaxpr: Any) -> Iterator[Any]:
             yield from _atoms(inner)
 
 
-def _checked_parts(model: Model, x: jax.Array, step: Step) -> list[jax.Array]:
-    f = _blamed("f", lambda: model._move(x, step), step)
-    h = _blamed("h", lambda: model._sense(x, step), step)
-    if f.shape != x.shape:
+def _checked_laws(model: Model, x: State, step: Step) -> tuple[Distribution, Distribution]:
+    after = _law(model._transition, x, step, x.shape)
+    seen = _law(model._measurement, x, step, None)
+    if after._discrete:
         raise InputError(
-            f"f returns shape {f.shape}, but the prior's state has shape {x.shape}. "
+            "transition draws whole numbers, and the bound needs a continuous state. Give it a "
+            "continuous distribution. Only measurements may be counts."
+        )
+    if any(index >= seen._size for index in model.angles):
+        raise InputError(
+            f"angles is {model.angles}, but {model._measurement.name} returns shape "
+            f"{(seen._size,)}. Give indices of the measurement, from 0 to {seen._size - 1}."
+        )
+    return after, seen
+
+
+def _law(kernel: Kernel, x: State, step: Step, shape: tuple[int, ...] | None) -> Distribution:
+    """The kernel's distribution, whose values must have this `shape` if one is given."""
+    name, driven = kernel.name, isinstance(kernel.function, Driven)
+    usage = f"It is called as {name}(x, {'noise, ' * driven}step), where x is one state."
+    if not isinstance(kernel, Additive):
+        with blamed(name, usage):
+            law = kernel(x, step)
+        _require_shape(name, (law._size,), shape)
+        return law
+    with blamed(name, usage):
+        mean = kernel.mean(x, step)
+    _require_shape(name, mean.shape, shape)
+    with blamed(kernel.noise_name, f"It is called as {kernel.noise_name}(step)."):
+        return Gaussian(mean, _arrays.covariance(kernel.noise_name, kernel.cov(step), mean.size))
+
+
+def _require_shape(name: str, found: tuple[int, ...], state: tuple[int, ...] | None) -> None:
+    if state is not None and found != state:
+        raise InputError(
+            f"{name} returns shape {found}, but the prior's state has shape {state}. "
             "Return the next state, in the same shape."
         )
-    if h.ndim != 1 or not h.size:
-        raise InputError(f"h returns shape {h.shape}. Return one measurement, of shape (m,).")
-    if any(index >= h.size for index in model.angles):
-        raise InputError(
-            f"angles is {model.angles}, but h returns shape {h.shape}. "
-            f"Give indices of the measurement, from 0 to {h.size - 1}."
-        )
-    Q = _arrays.covariance("Q", _blamed("Q", lambda: model._call("Q", step), step), x.size)
-    R = _arrays.covariance("R", _blamed("R", lambda: model._call("R", step), step), h.size)
-    return [f, h, jnp.asarray(Q), jnp.asarray(R)]
-
-
-def _blamed(name: str, evaluate: Callable[[], Any], step: Step) -> Any:
-    """The value of one of the user's functions, or an error that names it."""
-    try:
-        return evaluate()
-    except InputError:
-        raise
-    except Exception as error:
-        if isinstance(error, jax.errors.JAXTypeError):
-            remedy = "Use jax.numpy for its functions and tables, and jnp.where in place of `if`."
-        elif step.u is None and "NoneType" in str(error):
-            remedy = "If it reads step.u, give inputs; if it reads step.params, give params."
-        else:
-            takes = "(step)" if name in ("Q", "R") else "(x, step), where x is one state"
-            remedy = f"It is called as {name}{takes}."
-        reason = str(error).partition("\n")[0].rstrip(".")
-        raise InputError(f"{name} raised {type(error).__name__}: {reason}. {remedy}") from error
+    if len(found) != 1 or not found[0]:
+        raise InputError(f"{name} returns shape {found}. Return one measurement, of shape (m,).")

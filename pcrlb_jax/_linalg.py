@@ -72,6 +72,15 @@ def units(covariance: Matrix) -> Float[Array, " n"]:
     return jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
+def diagonal_factor(variances: Float[Array, " n"]) -> Factor:
+    """`factor` for independent components. A negative variance gives NaN."""
+    zero, on = variances == 0, jnp.eye(len(variances), dtype=bool)
+    deviations = jnp.sqrt(jnp.where(zero, 1, variances))
+    parts = (jnp.where(zero, 0, deviations), jnp.where(zero, 0, 1 / deviations), zero)
+    root, whiten, null = (jnp.where(on, part.astype(variances.dtype), 0) for part in parts)
+    return Factor(root, whiten, null, jnp.all(variances >= 0))
+
+
 @jax.jit
 def factor(covariance: Matrix, scale: Float[Array, " n"] | None = None) -> Factor:
     """Pivoted Cholesky elimination on the correlations, so that units do not decide the rank.

@@ -8,7 +8,7 @@ import numpy as np
 from pcrlb_jax import _arrays
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._model import Step
+from pcrlb_jax._kernels import Step
 
 
 class Schedule(NamedTuple):

@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._checks import Problem
-from pcrlb_jax._compile import compiled
+from pcrlb_jax._compile import call
+from pcrlb_jax._kernels import Additive, Step
 from pcrlb_jax._lanes import Batch, Seed
-from pcrlb_jax._linalg import Factor, Matrix, factor
-from pcrlb_jax._model import Model, Stage, Step
+from pcrlb_jax._linalg import Factor, Matrix, factor, gram
+from pcrlb_jax._model import Model, Stage
+from pcrlb_jax._noise import ClosedForm, Distribution, Factored, Gaussian, fisher
 from pcrlb_jax._schedule import with_inputs
 from pcrlb_jax._status import tabulate
 
@@ -22,10 +24,11 @@ STATES, MEASUREMENTS, PARTICLES = range(3)
 
 class Shared(NamedTuple):
     seeds: UInt32[Array, "streams 2"]
-    prior: Matrix
-    prior_root: Matrix
-    Q: Float[Array, "T n n"]  # the first record's
-    process: Factor  # of each Q
+    prior: Matrix | None  # the inverse of its information, if that has a closed form
+    prior_factor: Factor | None
+    # If all records and states have one Q:
+    Q: Float[Array, "T n n"] | None
+    process: Factor | None
     faults: Float[Array, "T+1 kinds"]
 
 
@@ -34,12 +37,15 @@ class Setting(NamedTuple):
     steps: Step  # with the first record's inputs
     shared: Shared
     m: int
-    same_Q: bool  # in every record
+
+    @property
+    def same_Q(self) -> bool:
+        return self.shared.Q is not None
 
     def stages(self, inputs: Array | None = None, y: Array | None = None) -> Stage:
         """The stages of the record with these inputs and measurements; by default, all measured."""
         steps, process = with_inputs(self.steps, inputs), self.shared.process
-        if not self.same_Q:
+        if not self.same_Q and isinstance(self.model._transition, Additive):
             process = jax.vmap(lambda step: factor(self.model._process_noise(step)))(steps)
         y = jnp.zeros((len(steps.k), self.m)) if y is None else y
         return jax.vmap(self.model._stage)(steps, y, process)
@@ -50,41 +56,61 @@ class Setting(NamedTuple):
         return jnp.stack(_lanes.threefry(self.shared.seeds[stream], record, rows), axis=1)
 
     def draw_prior(self, seed: Seed, ids: Int[Array, " size"]) -> Batch:
-        mean, root = self.model.prior.mean, self.shared.prior_root
-        noise = _lanes.normal(seed, ids, len(mean))
-        return _lanes.each(lambda z: mean + root @ z.astype(root.dtype), noise)
+        prior, parts = self.model.prior, self.shared.prior_factor
+        randomness = self.model._prior_traits.randomness(seed, ids, prior._size)
+        if isinstance(prior, Gaussian) and parts is not None:
+            prior = Factored(prior._centre, parts)
+        return _lanes.each(prior._draw, randomness)
 
 
 def setting_of(problem: Problem, key: PRNGKeyArray) -> Setting:
-    model, steps = problem.model, problem.schedule.first_record()
-    shared = compiled(_share, problem.fingerprint, problem.traced, model, steps, key)(
-        model, steps, key
+    model, kernel = problem.model, problem.model._transition
+    same_Q = isinstance(kernel, Additive) and (
+        problem.schedule.record_inputs is None or eqx.is_array(kernel.noise)
     )
-    same_Q = problem.schedule.record_inputs is None or eqx.is_array(model.Q)
-    return Setting(model, steps, shared, problem.m, same_Q)
+    steps = problem.schedule.first_record()
+    shared = call(_share, problem.fingerprint, problem.traced, model, steps, key, same_Q)
+    return Setting(model, steps, shared, problem.m)
 
 
-def _share(model: Model, steps: Step, key: PRNGKeyArray) -> Shared:
-    prior, Q = model.prior._matrix, jax.vmap(model._process_noise)(steps)
-    factors = jax.vmap(factor)(jnp.concatenate([prior[None], Q]))
-    is_prior, dt = jnp.arange(len(Q) + 1) == 0, jnp.pad(steps.dt, (1, 0))
+def _share(model: Model, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:
+    prior = _equivalent_covariance(model.prior)
+    Q = jax.vmap(model._process_noise)(steps) if same_Q else None
+    factors = jax.vmap(factor)(prior[None] if Q is None else jnp.concatenate([prior[None], Q]))
+    dt = jnp.pad(steps.dt, (1, 0))
+    usable = factors.valid[0] & finite(model.prior._centre)
     faults = {
-        "invalid_prior": is_prior & ~(factors.valid & finite(model.prior.mean)),
+        "invalid_prior": (jnp.arange(len(dt)) == 0) & ~usable,
         "invalid_times": ~(jnp.isfinite(dt) & (dt >= 0)),
     }
-    process = jax.tree.map(lambda rows: rows[1:], factors)
+    process = jax.tree.map(lambda rows: rows[1:], factors) if same_Q else None
     seeds = jax.random.bits(key, (3, 2), jnp.uint32)
-    return Shared(seeds, prior, factors.root[0], Q, process, tabulate(faults))
+    known = (
+        (None, None)
+        if model._prior_traits.sampled
+        else (prior, jax.tree.map(lambda x: x[0], factors))
+    )
+    return Shared(seeds, *known, Q, process, tabulate(faults))
 
 
-def stage_faults(stage: Stage, from_f: Any, from_h: Any) -> dict[str, Bool[Array, ""]]:
-    """The errors that only the numbers show, given any arrays computed from `f` and from `h`."""
-    return {
-        "invalid_Q": ~stage.process.valid,
-        "invalid_R": ~stage.sensor.valid | stage.sensor.singular,
-        "nonfinite_f": ~finite(from_f),
-        "nonfinite_h": ~finite(from_h),
-    }
+def _equivalent_covariance(prior: Distribution) -> Matrix:
+    """Of the Gaussian that has the same information; or without a closed form, any covariance."""
+    if isinstance(prior, Gaussian):
+        return prior._matrix
+    zero = jnp.zeros(prior._size)
+    if isinstance(prior, ClosedForm):
+        return gram(fisher(lambda _: prior, zero, None).noise.root.T)
+    return jnp.eye(len(zero))
+
+
+def stage_faults(model: Model, stage: Stage, from_f: Any, from_h: Any) -> dict[str, Any]:
+    """The errors that only the numbers show, given any arrays computed from each kernel."""
+    bad_Q = stage.process is not None and ~stage.process.valid
+    bad_R = stage.sensor is not None and ~stage.sensor.valid | stage.sensor.singular
+    bad_f, bad_h = ~finite(from_f), ~finite(from_h)
+    if model._is_additive and stage.process is not None:
+        return {"invalid_Q": bad_Q, "invalid_R": bad_R, "nonfinite_f": bad_f, "nonfinite_h": bad_h}
+    return {"invalid_transition": bad_Q | bad_f, "invalid_measurement": bad_R | bad_h}
 
 
 def finite(tree: Any) -> Bool[Array, ""]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pcrlb_jax import _arrays, _checks, _lanes
-from pcrlb_jax._compile import compiled
+from pcrlb_jax._compile import call
 from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._setting import MEASUREMENTS, STATES, Setting, setting_of, stage_faults
 from pcrlb_jax._status import KINDS, Status, report, spoiled, tabulate
@@ -26,7 +26,7 @@ def simulate(
     """Draw M true paths and their measurements.
 
     Args:
-        model: from `additive` or `pcrlb.models`.
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         steps: T, the number of measurements in a record.
         sequences: M, the number of records.
         key: a JAX key. With none, a fixed one is used, and a call repeats exactly.
@@ -43,7 +43,7 @@ def simulate(
     records, length = _arrays.count("sequences", sequences), _arrays.count("steps", steps)
     problem = _checks.problem(model, records, length, times, t0, inputs)
     args = (setting_of(problem, _checks.random_key(key)), problem.schedule.record_inputs, records)
-    states, y, status = compiled(_draw, problem.fingerprint, problem.traced, *args)(*args)
+    states, y, status = call(_draw, problem.fingerprint, problem.traced, *args)
     report(status)
     return states, y
 
@@ -55,10 +55,9 @@ def draw_states(
     model, seeds = setting.model, setting.seeds(STATES)
 
     def advance(x: Float[Array, "B n"], row: tuple[Stage, Array]) -> tuple[Array, Array]:
-        stage, noise = row[0], _lanes.normal(row[1], index, len(model.names))
-        x = _lanes.join(
-            _lanes.each(lambda x, z: model._propagate(x, z, stage), _lanes.split(x), noise)
-        )
+        stage, noise = row[0], model._transition.traits.randomness(row[1], index, x.shape[1])
+        moved = _lanes.each(lambda x, z: model._next(x, stage)._draw(z), _lanes.split(x), noise)
+        x = _lanes.join(moved)
         return x, x
 
     first = _lanes.join(setting.draw_prior(seeds[0], index))
@@ -68,15 +67,16 @@ def draw_states(
 def _draw(
     setting: Setting, record_inputs: Array | None, records: int
 ) -> tuple[Array, Array, Status]:
+    model = setting.model
+
     def record(index: Int[Array, "1"], inputs: Array | None) -> tuple[Array, Array, Array]:
         stages = setting.stages(inputs)
         states = draw_states(setting, stages, index)[:, 0]
 
         def measure(x: Array, stage: Stage, seed: Array) -> tuple[Array, Array]:
-            y = setting.model._measure(
-                x, _lanes.join(_lanes.normal(seed, index, setting.m))[0], stage
-            )
-            return y, tabulate(stage_faults(stage, x, y))
+            randomness = model._measurement.traits.randomness(seed, index, setting.m).at(0)
+            y = model._wrap(model._seen(x, stage)._draw(randomness))
+            return y, tabulate(stage_faults(model, stage, x, y))
 
         return states, *jax.vmap(measure)(states[1:], stages, setting.seeds(MEASUREMENTS)[1:])
 

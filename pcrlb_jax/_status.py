@@ -23,24 +23,85 @@ _NOT_FINITE = (
     "of a negative number, a range or bearing at distance zero, or NaN in params or inputs."
 )
 
+_UNUSABLE = (
+    "is not usable at {where}: a draw, the density or a derivative is not finite. Look for a "
+    "negative scale or rate, a covariance that is not one, NaN in params or inputs, or noise of "
+    "size zero"
+)
+PARTS = ("prior", "transition", "measurement")
+
+
+def _for_each(kind: str, message: str, parts: tuple[str, ...] = PARTS) -> dict[str, str]:
+    return {f"{kind}_{part}": message.replace("{part}", part) for part in parts}
+
+
 # In the order of blame: at one step, each may be the cause of those after it.
 ERRORS = {
-    "invalid_prior": f"The prior's cov {_COVARIANCE} semi-definite.",
     "invalid_times": "times runs backward or is not finite at {where}. Sort the rows by time.",
+    **_for_each(
+        "noninvertible",
+        "The {part} has no density that we can derive at {where}: its noise cannot be recovered "
+        "from its output. The function is not one-to-one in the noise, or the noise is lost to "
+        "rounding. Use pcrlb.general, with the distribution of the output.",
+        PARTS[1:],
+    ),
+    **_for_each(
+        "irregular",
+        "The {part} has no Cramér-Rao bound at {where}: its density jumps to zero at an edge that "
+        "moves with the state, as uniform, exponential and truncated noise do. The derivatives "
+        "miss what that edge tells. Use a density that falls smoothly to zero, such as a Gaussian, "
+        "or a uniform with rounded edges.",
+    ),
+    "invalid_prior": (
+        "The prior is not usable at {where}. Its parameters, draws and density must be finite, and "
+        "its cov symmetric and positive semi-definite."
+    ),
+    "partly_missing": (
+        "y is partly missing at {where}, and the measurement's density cannot be split. Use "
+        "pcrlb.general with a log_prob that returns one term for each independent component (in "
+        "NumPyro, leave out to_event), or set the whole row to NaN."
+    ),
     "invalid_Q": f"Q {_COVARIANCE} semi-definite.",
     "invalid_R": f"R {_COVARIANCE} definite.",
-    "mixed_Q": (
-        "Q is singular in other directions than the first record's at {where}, so the pooled "
-        "bound would be zero there. Compute these records' bounds one by one."
-    ),
     "nonfinite_f": f"f {_NOT_FINITE}",
+    "invalid_transition": (
+        f"The transition {_UNUSABLE}. Singular noise needs a closed form, and information='auto'."
+    ),
     "nonfinite_h": f"h {_NOT_FINITE}",
+    "invalid_measurement": f"The measurement {_UNUSABLE}.",
+    "mixed_Q": (
+        "Q is singular in directions that differ between records or between states at {where}, so "
+        "the pooled bound would be zero there. Give every direction some process noise, or compute "
+        "such records' bounds one by one."
+    ),
+    "indefinite": (
+        "The estimated information is not positive definite at {where}. A mean of Hessians can be "
+        "negative, and is zero at a kink such as Laplace noise has: choose information='auto'. "
+        "Otherwise use more particles or records, or float64."
+    ),
 }
 DOUBTS = {
     "lost_track": (
         "The filter lost the track at {where}: no particle explains the measurement. The bound "
         "from there on uses particles that may be far from the state. Use more particles, or "
         "look for an outlier or for noise that the model understates."
+    ),
+    **_for_each(
+        "dominated",
+        "The {part}'s information does not converge at {where}: a few samples dominate the sum. It "
+        "may be infinite, as that of Rayleigh noise is. Then the bound keeps falling as samples "
+        "are added, and stderr does not show it. Add records or paths, and see if the bound moves.",
+    ),
+    **_for_each(
+        "disagreeing",
+        "The score and the Hessian disagree on the {part}'s information at {where}. At a kink, "
+        "as in Laplace noise, the Hessian is wrong and the score, which is the default, is right. "
+        "Otherwise sample and log_prob describe different distributions, or the density has an "
+        "edge, and neither is right.",
+    ),
+    "few_pairs": (
+        "pairs='diagonal' leaves fewer than 5 effective pairs at {where}: the process noise is "
+        "narrow beside the cloud of particles. Use pairs='ancestor' or 'full'."
     ),
     "collapsed": (
         "The bound collapses at {where}: Q is singular in a direction in which f is nonlinear. "
@@ -86,7 +147,7 @@ class Status(eqx.Module):
     """
 
     _counts: Int[Array, "T+1 kinds"]
-    kinds: tuple[str, ...] = eqx.field(static=True)
+    kinds: tuple[str, ...] = eqx.field(static=True, repr=False)
     records: int = eqx.field(static=True)
 
     def __getitem__(self, kind: str) -> Int[Array, " T+1"]:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._batching import group_count
 from pcrlb_jax._information import Sums
-from pcrlb_jax._linalg import safe_sqrt
+from pcrlb_jax._linalg import diagonal, safe_sqrt
 
 _THINNING = 4  # no more: with very few particles the bias stops growing, and the change hides it
 _RERUN_ONE_IN = 8
@@ -55,10 +55,16 @@ def usable(members: Sums, sizes: Sizes) -> Sums:
     """One step's sums. A rerun that strayed to where the model is not finite shows no change."""
     if not sizes.reruns:
         return members
-    finite = jnp.isfinite(members.F + members.C + members.I).all(axis=(1, 2))
+    finite = jnp.isfinite(members.F + members.W + members.C + members.I).all(axis=(1, 2))
     own = jnp.arange(len(finite))
     source = jnp.where(finite, own, own % sizes.groups)
     return jax.tree.map(lambda field: field[source], members)
+
+
+def dominated(information: Float[Array, "members n n"], sizes: Sizes) -> Bool[Array, ""]:
+    """Whether one group holds a larger share of some sum than chance gives, with light tails."""
+    parts = jnp.abs(diagonal(information[: sizes.groups]))
+    return jnp.any(parts.max(axis=0) > (0.4 + 4 / sizes.groups) * parts.sum(axis=0))
 
 
 def standard_error(rmse: Float[Array, "variants n"], sizes: Sizes) -> Float[Array, " n"]:

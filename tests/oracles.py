@@ -46,3 +46,31 @@ def grid_bound(grid, f, df, h, dh, Q, R, mean, variance, y):
         belief = predicted * likelihood
         belief /= belief.sum(axis=1, keepdims=True)
     return np.array(rows) ** -0.5
+
+
+def scalar_bound(prior, process, sensor, rho=1.0, steps=3):
+    """Variances for x' = rho x + v, from the information of the prior, of v and of each y."""
+    rows = [1 / prior]
+    for information in np.broadcast_to(sensor, steps):
+        rows.append(1 / (information + 1 / (rho**2 * rows[-1] + 1 / process)))
+    return np.array(rows)
+
+
+def grid_posterior(grid, prior, kernel, likelihoods):
+    """Moments of the filter and of the one-step smoother, and the log-likelihood.
+
+    `kernel[i, j]` is the density of moving from grid[i] to grid[j].
+    """
+    width = grid[1] - grid[0]
+    filtered, smoothed, total = [prior * width], [], 0
+    for likelihood in likelihoods:
+        joint = filtered[-1][:, None] * kernel * width * likelihood
+        total += np.log(joint.sum())
+        smoothed.append(joint.sum(axis=1) / joint.sum())
+        filtered.append(joint.sum(axis=0) / joint.sum())
+
+    def moments(rows):
+        mean = np.array(rows) @ grid
+        return mean, np.array(rows) @ grid**2 - mean**2
+
+    return moments(filtered), moments([*smoothed, filtered[-1]]), total

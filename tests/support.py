@@ -36,3 +36,27 @@ def walk(f=same, h=same, **changes):
 
 def variances(bound):
     return np.asarray(bound.covariance)[1:, 0, 0]
+
+
+def assert_within_error(bound, expected, largest_error=0.02):
+    """The variances match within the bound's own error bars, which are short enough to tell."""
+    rmse, stderr = np.asarray(bound.rmse), np.asarray(bound.stderr)
+    gap = np.abs(rmse - np.sqrt(np.reshape(expected, rmse.shape)))
+    assert np.all(gap <= sigmas(rmse.size) * stderr + 1e-9 * rmse), (gap, stderr)
+    assert np.all(stderr <= largest_error * rmse)
+
+
+def sources(*usual):
+    """Simulation and each kind of pairs. All but the `usual` are left to `make thorough`."""
+    return [
+        pytest.param(name, marks=() if name in usual else pytest.mark.thorough)
+        for name in ("simulation", "ancestor", "full", "diagonal")
+    ]
+
+
+def bound_from(source, model, steps=3, sequences=400, particles=128, **options):
+    """From simulation, or from simulated measurements with these pairs."""
+    if source == "simulation":
+        return pcrlb.from_simulation(model, steps=steps, sequences=sequences, **options)
+    y = pcrlb.simulate(model, steps=steps, sequences=sequences)[1]
+    return pcrlb.from_measurements(model, y, particles=particles, pairs=source, **options)

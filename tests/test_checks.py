@@ -1,5 +1,8 @@
 """Bad input is refused by name, before anything compiles."""
 
+from types import SimpleNamespace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,12 +11,31 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax import _checks
 from tests.support import walk
 
+UNIT = pcrlb.Gaussian(0, 1)
 PLANE = pcrlb.Gaussian([0, 0], 1)
 Y = np.zeros(3)
 
 
 def measure(model=None, y=Y, **options):
     return pcrlb.from_measurements(model or walk(), y, **options)
+
+
+def near(x, step):
+    return pcrlb.Gaussian(x, 1.0)
+
+
+def general(transition=near, measurement=near):
+    return pcrlb.general(transition, measurement, prior=UNIT)
+
+
+def nonadditive(h=lambda x, w, step: x + w, noise=UNIT, prior=UNIT):
+    return pcrlb.nonadditive(
+        lambda x, v, step: x + v, h, process_noise=UNIT, measurement_noise=noise, prior=prior
+    )
+
+
+def density(sample=jax.random.normal, log_prob=lambda value: -(value**2) / 2):
+    return SimpleNamespace(sample=sample, log_prob=log_prob)
 
 
 REFUSALS = {
@@ -69,6 +91,39 @@ REFUSALS = {
     r"states has shape \(3, 2\).*\(1,\)": lambda: pcrlb.from_states(walk(), np.zeros((3, 2))),
     r"states\[1, 0\] is nan": lambda: pcrlb.from_states(walk(), [[0], [np.nan]]),
     "case is 5": lambda: pcrlb.models.ballistic(5),
+    "noise is 'uniform'": lambda: pcrlb.models.growth("uniform"),
+    "rho is 1": lambda: pcrlb.models.stochastic_volatility(rho=1),
+    "information is 'fisher'": lambda: measure(information="fisher"),
+    "the measurement has no closed form": lambda: measure(
+        pcrlb.models.growth("rayleigh"), information="closed"
+    ),
+    "resampling is 'best'": lambda: measure(resampling="best"),
+    "resample_below is 500.*share": lambda: measure(resample_below=500),
+    "StudentT's df holds 0": lambda: pcrlb.StudentT(0, 0, 1),
+    "Laplace's scale holds -1": lambda: pcrlb.Laplace(0, [1, -1]),
+    r"Rayleigh's shapes differ: loc \(2,\), scale \(3,\)": lambda: pcrlb.Rayleigh([0, 0], Y + 1),
+    "Poisson's rate is nan": lambda: pcrlb.Poisson(np.nan),
+    "weights sum to 2": lambda: pcrlb.GaussianMixture([1, 1], [0, 0], [1, 1]),
+    "it has 2 weights": lambda: pcrlb.GaussianMixture([0.5, 0.5], [0, 0], 1),
+    r"covs\[1\] .* negative": lambda: pcrlb.GaussianMixture([0.5, 0.5], [0, 0], [1, -1]),
+    r"value has shape \(3,\).*vmap": lambda: UNIT.log_prob(Y),
+    "What transition returns is an array": lambda: measure(general(lambda x, _: x)),
+    "transition is a Gaussian. Give a function": lambda: general(UNIT),
+    r"transition returns shape \(2,\).*\(1,\)": lambda: measure(general(lambda x, _: PLANE)),
+    r"measurement returns shape \(2,\), but y": lambda: measure(general(near, lambda x, _: PLANE)),
+    "transition draws whole numbers": lambda: measure(general(lambda x, _: pcrlb.Poisson(x))),
+    "prior draws whole numbers": lambda: walk(prior=pcrlb.Poisson(1)),
+    r"prior's sample raised.*sample\(key\)": lambda: walk(prior=density(lambda: 0.0)),
+    r"sample returns shape \(2, 2\)": lambda: walk(prior=density(lambda key: jnp.eye(2))),
+    r"log_prob returns shape \(3,\)": lambda: walk(prior=density(log_prob=lambda value: Y)),
+    "fewer noises than outputs.*additive with a singular Q": lambda: nonadditive(prior=PLANE),
+    "fewer noises than outputs.*a noise of its own": lambda: measure(
+        nonadditive(lambda x, w, _: jnp.append(x, w))
+    ),
+    "not one-to-one.*pcrlb.general": lambda: measure(
+        nonadditive(lambda x, w, _: x + w.sum(), PLANE)
+    ),
+    r"h raised TypeError.*h\(x, noise, step\)": lambda: measure(nonadditive(near)),
 }
 
 

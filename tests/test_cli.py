@@ -73,6 +73,16 @@ def test_a_blank_line_in_one_column_is_a_missing_measurement():
     assert_allclose(variances(pcrlb.load("a.npz")), [2 / 3, 5 / 3, 8 / 11])
 
 
+def test_the_estimators_options_reach_the_library():
+    options = {"pairs": "full", "resampling": "residual", "information": "score"}
+    flags = [word for name, value in options.items() for word in (f"--{name}", value)]
+    flags += ["--resample-below", "0.5", "--particles", "50", "--out", "a.npz"]
+    assert main(["bound", "stochastic_volatility", "short.csv", *flags]) == 0
+    model = pcrlb.models.stochastic_volatility()
+    expected = pcrlb.from_measurements(model, [1.0], particles=50, resample_below=0.5, **options)
+    assert_allclose(pcrlb.load("a.npz").rmse, expected.rmse)
+
+
 def test_with_no_records_it_simulates_and_warns_on_standard_error(capsys):
     assert main(["bound", "ballistic", "--sequences", "4", "--steps", "9", "--particles", "2"]) == 0
     out, err = capsys.readouterr()

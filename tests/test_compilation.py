@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -12,10 +13,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _batching, _bound
+from pcrlb_jax import _batching
 from tests.support import variances, walk
 
 GROWTH = pcrlb.models.growth()
+
+
+def warped(scale=1.0, power=2):
+    return pcrlb.nonadditive(
+        lambda x, v, _: x + v,
+        lambda x, w, _: jnp.sinh(x**power + w),
+        process_noise=pcrlb.StudentT(5, 0, scale),
+        measurement_noise=pcrlb.Gaussian(0, [1, 1]),
+        prior=pcrlb.GaussianMixture([0.5, 0.5], [0, 1], [1, scale]),
+    )
 
 
 @pytest.fixture
@@ -54,6 +65,24 @@ def test_a_function_that_is_defined_again_does_not_compile_again(compilations):
         bound = pcrlb.from_states(walk(h=lambda x, _: 1.0 * x * np.ones(1), R=R), [[0], [0]])
     assert_allclose(variances(bound), 1)
     assert not compilations
+
+
+def test_a_nonadditive_model_compiles_again_only_when_its_code_changes(compilations):
+    for changes, compiles in ({}, True), ({"scale": 2.0}, False), ({"power": 3}, True):
+        compilations.clear()
+        pcrlb.simulate(warped(**changes), steps=2, sequences=2)
+        assert bool(compilations) == compiles
+
+
+def test_a_changed_log_prob_is_not_answered_from_old_code():
+    def log_likelihood(offset):
+        def sense(x, step):
+            return SimpleNamespace(sample=jax.random.normal, log_prob=lambda y: offset - y**2)
+
+        model = pcrlb.general(lambda x, _: pcrlb.Gaussian(x, 1), sense, prior=GROWTH.prior)
+        return pcrlb.particle_filter(model, [1.0]).log_likelihood
+
+    assert_allclose([log_likelihood(0.0), log_likelihood(3.0)], [-1, 2])
 
 
 def test_a_changed_global_is_not_answered_from_old_code():
@@ -100,7 +129,7 @@ def test_jit_blocks_and_devices_do_not_change_the_result(monkeypatch):
 
     expected = run(GROWTH, y)
     assert_allclose(jax.jit(run)(GROWTH, y), expected, rtol=1e-7)
-    monkeypatch.setattr(_bound, "_CPU_PARTICLES", 1200)
+    monkeypatch.setattr(_batching, "_CPU_PARTICLES", 1200)
     monkeypatch.setattr(_batching, "on_cpu", lambda: False)
     assert_allclose(run(GROWTH, y), expected, rtol=1e-7)
 
@@ -111,8 +140,17 @@ def test_jit_blocks_and_devices_do_not_change_the_result(monkeypatch):
         lambda model, y: pcrlb.from_measurements(model, y).rmse,
         lambda model, y: pcrlb.from_simulation(model, steps=3, sequences=50).rmse,
         lambda model, y: pcrlb.from_states(model, jnp.tile(y, 2)).rmse,
+        lambda _, y: (
+            pcrlb.from_measurements(
+                warped(), y, pairs="full", resampling="residual", information="hessian"
+            ).rmse
+        ),
+        lambda _, y: pcrlb.from_simulation(warped(), steps=3, sequences=50).rmse,
+        lambda model, y: (
+            pcrlb.one_step_smoother(model, y, pairs="diagonal", resample_below=0.5).mean
+        ),
     ],
-    ids=["measurements", "simulation", "states"],
+    ids=["measurements", "simulation", "states", "algorithm 2", "draws", "smoother"],
 )
 def test_it_lowers_for_cuda_in_full_precision_with_no_callback(job):
     with jax.enable_x64(False):

@@ -10,6 +10,8 @@ import pcrlb_jax as pcrlb
 from tests.oracles import grid_bound, textbook
 from tests.support import may_lose_track, sigmas, walk
 
+pytestmark = pytest.mark.optimised
+
 PRIOR = np.array([[0.5, 0.1], [0.1, 0.3]])
 Q = np.array([[0.02, 0.01], [0.01, 0.05]])
 PUSH = np.array([0.5, 1.0])
@@ -69,7 +71,9 @@ def test_a_singular_Q_may_differ_in_size_but_not_in_direction(states):
     found = pcrlb.from_states(model, states, inputs=pushes).covariance
     assert_allclose(found, pendulum_bound(states, noise), rtol=1e-5)
     pushes[7, 2] = [1, 0]
-    with pytest.raises(pcrlb.InputError, match=r"Q is singular.*step 3 in 1 of 83"):
+    with pytest.raises(
+        pcrlb.InputError, match=r"Q is singular.*differ between records.* at step 3,"
+    ):
         pcrlb.from_states(model, states, inputs=pushes)
 
 

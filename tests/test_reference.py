@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import pcrlb_jax as pcrlb
 from tests.support import SHARED, may_lose_track, needs_shared, reference, sigmas
 
+pytestmark = pytest.mark.optimised
+
 EXAMPLES = {f"ballistic_{case}": pcrlb.models.ballistic(case) for case in (1, 2, 3, 4)}
 EXAMPLES["growth_gaussian"] = pcrlb.models.growth()
 

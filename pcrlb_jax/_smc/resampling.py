@@ -1,28 +1,81 @@
-"""Resampling without a search."""
+"""Four ways to choose N parents by weight. The weights sum to one."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._lanes import cumsum
+from pcrlb_jax._lanes import Seed, cumsum, uniform
+
+Weights = Float[Array, " N"]
+Indices = Int[Array, " N"]
 
 _TICKS = 2**30
 
 
-def systematic(weights: Float[Array, " N"], offset: Float[Array, ""]) -> Int[Array, " N"]:
-    """The parent of each of N evenly spaced points, the first `offset` of a space from the start.
+def systematic(weights: Weights, offset: Float[Array, ""]) -> Indices:
+    """The parent of each of N evenly spaced points, the first at `offset` of a space."""
+    return _by_counting(weights, lambda edges: jnp.ceil(edges - offset.astype(edges.dtype)))
 
-    `weights` sum to one, and `offset` is in [0, 1).
-    """
-    size = len(weights)
-    # Integer sums are exact in any order, so a particle of zero weight gets no share at all.
-    reached = cumsum((weights * _TICKS).astype(jnp.int32))
-    edges = reached * (size / reached[-1].astype(weights.dtype))
-    points_before = jnp.ceil(edges - offset.astype(weights.dtype)).astype(jnp.int32)
-    points_before = jnp.where(reached == reached[-1], size, jnp.maximum(points_before, 0))
-    # A point's parent is the number of particles whose share ends at or before that point.
-    ends = (
-        jnp.zeros(size, jnp.int32)
-        .at[points_before]
-        .add(1, mode="drop", wrap_negative_indices=False)
+
+def stratified(weights: Weights, offsets: Float[Array, " N"]) -> Indices:
+    """The parent of one point in each of N equal strata, at that stratum's offset."""
+
+    def points_before(edges: Float[Array, " N"]) -> Float[Array, " N"]:
+        stratum = jnp.floor(edges)
+        offset = offsets.at[stratum.astype(jnp.int32)].get(mode="clip")
+        return stratum + (offset < edges - stratum)
+
+    return _by_counting(weights, points_before)
+
+
+def multinomial(weights: Weights, points: Float[Array, " N"]) -> Indices:
+    """The parent of each of N independent points in [0, 1)."""
+    reached = _reached(weights)
+    ticks = jnp.minimum(
+        (points.astype(weights.dtype) * reached[-1]).astype(jnp.int32), reached[-1] - 1
     )
-    return cumsum(ends)
+    return jnp.searchsorted(reached, ticks, side="right").astype(jnp.int32)
+
+
+def residual(weights: Weights, points: Float[Array, " N"]) -> Indices:
+    """The whole copies that each particle is due, and multinomial draws for the fractions."""
+    size = len(weights)
+    copies = jnp.floor(size * weights)
+    fractions, ends = size * weights - copies, cumsum(copies.astype(jnp.int32))
+    # With no fractions left, no draw is used.
+    drawn = multinomial(jnp.where(fractions.any(), fractions / fractions.sum(), weights), points)
+    return jnp.where(jnp.arange(size) < ends[-1], _owners(ends), drawn)
+
+
+SCHEMES = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "residual": residual,
+    "multinomial": multinomial,
+}
+
+
+def resample(scheme: str, weights: Weights, seed: Seed) -> Indices:
+    ids = 0 if scheme == "systematic" else jnp.arange(len(weights), dtype=jnp.uint32)
+    return SCHEMES[scheme](weights, uniform(seed, ids))
+
+
+def _reached(weights: Weights) -> Indices:
+    """Integer sums are exact in any order, so a particle of zero weight gets no share at all."""
+    return cumsum((weights * _TICKS).astype(jnp.int32))
+
+
+def _by_counting(weights: Weights, points_before: Callable[[Array], Array]) -> Indices:
+    """Sorted points need no search. `points_before` counts those below each of N edges."""
+    size, reached = len(weights), _reached(weights)
+    counts = points_before(reached * (size / reached[-1].astype(weights.dtype))).astype(jnp.int32)
+    return _owners(jnp.where(reached == reached[-1], size, jnp.maximum(counts, 0)))
+
+
+def _owners(ends: Indices) -> Indices:
+    """A point's parent is the number of particles whose share ends at or before that point."""
+    marks = (
+        jnp.zeros(len(ends), jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+    )
+    return cumsum(marks)

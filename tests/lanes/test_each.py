@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from pcrlb_jax import _lanes
 from pcrlb_jax._lanes import unroll
 
+pytestmark = pytest.mark.optimised
+
 RNG = np.random.default_rng(0)
 A, TERRAIN, WIDE = RNG.normal(size=(4, 4)), RNG.normal(size=(30, 30)), RNG.normal(size=(20, 4))
 

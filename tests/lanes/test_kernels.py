@@ -16,6 +16,8 @@ from pcrlb_jax._lanes.draws import box_muller
 from pcrlb_jax._lanes.fence import fence
 from tests.support import sigmas
 
+pytestmark = pytest.mark.optimised
+
 SEED = np.array([0x13198A2E, 0x03707344], np.uint32)
 
 

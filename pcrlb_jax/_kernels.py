@@ -1,0 +1,141 @@
+"""The two halves of a model. Each gives a distribution for a state and a step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pcrlb_jax import _arrays, _lanes
+from pcrlb_jax._errors import InputError
+from pcrlb_jax._lanes import Batch, Seed
+from pcrlb_jax._noise import ClosedForm, Distribution, Factored, Gaussian, adopt, transform
+
+State = Float[Array, " n"]
+
+
+class Step(NamedTuple):
+    """What a model's functions know of the step that they compute."""
+
+    k: Int[Array, ""]  # 1..T: the index of the state being produced or measured
+    t: Float[Array, ""]  # that state's time
+    dt: Float[Array, ""]  # the time since the state before it
+    u: Any  # this step's row of `inputs`
+    params: Any = None
+
+
+class Traits(NamedTuple):
+    """What inspection has learnt of a kernel or a prior."""
+
+    family: type[Distribution] = Factored
+    estimator: str = "closed"  # of its information; or "score" or "hessian"
+    has_marginals: bool = True
+
+    @property
+    def sampled(self) -> bool:
+        return self.estimator != "closed"
+
+    @property
+    def has_closed_form(self) -> bool:
+        return issubclass(self.family, ClosedForm)
+
+    def randomness(self, seed: Seed, ids: Int[Array, " size"], size: int) -> Batch:
+        """What the family's `_draw` takes, for each id."""
+        if self.family in (Factored, Gaussian):
+            return _lanes.normal(seed, ids, size)
+        return _lanes.keys(seed, ids)
+
+
+class Additive(eqx.Module):
+    """`function(x, step)` plus Gaussian noise that the state does not change."""
+
+    function: Callable[[State, Step], Any]
+    noise: Any  # a covariance, or a function of the step
+    name: str = eqx.field(static=True)
+    noise_name: str = eqx.field(static=True)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def mean(self, x: State, step: Step) -> Array:
+        return jnp.atleast_1d(_returned(self.name, self.function(x, step)))
+
+    def cov(self, step: Step) -> Array:
+        return _returned(self.noise_name, self.noise(step) if callable(self.noise) else self.noise)
+
+    def __call__(self, x: State, step: Step) -> Gaussian:
+        return Gaussian(self.mean(x, step), self.cov(step))
+
+
+class Density(eqx.Module):
+    """`function(x, step)` returns the distribution."""
+
+    function: Callable[[State, Step], Any]
+    name: str = eqx.field(static=True)
+    traits: Traits = eqx.field(static=True, default=Traits())
+
+    def __call__(self, x: State, step: Step) -> Distribution:
+        return adopt(f"What {self.name} returns", self.function(x, step))
+
+
+class Driven(eqx.Module):
+    """The distribution of `function(x, noise, step)`."""
+
+    function: Callable[[State, Array, Step], Any]
+    noise: Distribution
+    names: tuple[str, str] = eqx.field(static=True)
+
+    def __call__(self, x: State, step: Step) -> Distribution:
+        def outputs(v: Array) -> Array:
+            value = jnp.atleast_1d(_returned(self.names[0], self.function(x, v, step)))
+            require_one_noise_each(*self.names, value.shape, len(v))
+            return value
+
+        return transform(outputs, self.noise)
+
+
+class MeanOf(eqx.Module):
+    law: Density
+
+    def __call__(self, x: State, step: Step) -> Array:
+        return self.law(x, step)._centre
+
+
+class CovOf(eqx.Module):
+    """Of a Gaussian whose covariance ignores the state."""
+
+    law: Any
+    n: int = eqx.field(static=True)
+
+    def __call__(self, step: Step) -> Array:
+        return self.law(jnp.zeros(self.n), step).cov
+
+
+Kernel = Additive | Density
+
+
+def require_one_noise_each(function: str, noise: str, shape: tuple[int, ...], noises: int) -> None:
+    if shape == (noises,):
+        return
+    found = f"{noise} has shape {(noises,)}, but {function} returns shape {shape}"
+    if len(shape) != 1:
+        raise InputError(f"{found}. Return one vector.")
+    if noises > shape[0]:
+        raise InputError(
+            f"{found}. With more noises than outputs the map is not one-to-one, and no density "
+            "follows from it. Use pcrlb.general, with the distribution of their joint effect."
+        )
+    instead = (
+        "Use pcrlb.additive with a singular Q, or pcrlb.general with a Gaussian of singular cov."
+        if function == "f"
+        else "Give each output a noise of its own, or use pcrlb.general on fewer outputs."
+    )
+    raise InputError(f"{found}. With fewer noises than outputs there is no density. {instead}")
+
+
+def _returned(name: str, value: Any) -> Array:
+    if value is None:
+        raise InputError(f"{name} returned None. Return an array.")
+    return jnp.asarray(value, _arrays.float_type())

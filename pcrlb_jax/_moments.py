@@ -1,0 +1,227 @@
+"""The information in one step, averaged over one cloud of particles or paths.
+
+Each part has three routes: a closed form at each state; the score or Hessian at fresh draws from
+each state, which estimates the same; or the score or Hessian at given values, as in the paper.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pcrlb_jax import _lanes
+from pcrlb_jax._errors import without_gradient
+from pcrlb_jax._information import Motion, Noise, escape
+from pcrlb_jax._kernels import State
+from pcrlb_jax._lanes import Batch, Seed
+from pcrlb_jax._linalg import Matrix, gram
+from pcrlb_jax._model import Model, Stage
+from pcrlb_jax._noise import Fisher, fisher
+
+Weights = Float[Array, " N"]
+
+_NO_GRADIENT = (
+    "Information that is estimated from draws cannot be differentiated: autodiff misses how the "
+    "draws of a mixture or of counts depend on the parameters. Use Gaussian, StudentT, Laplace or "
+    "Poisson noise, which have closed forms, or take differences of two bounds with one key."
+)
+
+
+class Sample(NamedTuple):
+    states: Batch
+    weights: Weights
+
+
+def curvature(
+    log_density: Callable[..., Array], estimator: str, *sizes: int
+) -> tuple[tuple[Array, ...], ...]:
+    """One draw's information about some shifts, at zero, with a block for each two of them."""
+    zeros, each = [jnp.zeros(size) for size in sizes], tuple(range(len(sizes)))
+    if estimator == "hessian":
+        blocks = jax.tree.map(jnp.negative, jax.hessian(log_density, each)(*zeros))
+    else:
+        scores = jax.jacfwd(log_density, each)(*zeros)
+        blocks = tuple(tuple(jnp.outer(a, b) for b in scores) for a in scores)
+    # Where there is no density, a derivative may still look finite.
+    finite = jnp.isfinite(log_density(*zeros))
+    return jax.tree.map(lambda block: jnp.where(finite, block, jnp.nan), blocks)
+
+
+def refuse_gradient(estimate: Any) -> Any:
+    return without_gradient(estimate, _NO_GRADIENT)
+
+
+def _mean(function: Callable[..., list[Array]], weights: Weights, *batches: Batch) -> list[Array]:
+    """A particle of zero weight may lie outside a density's support, and counts for nothing."""
+
+    def kept(weight: Array, *args: Array) -> list[Array]:
+        return [jnp.where(weight == 0, 0, value) for value in function(*args)]
+
+    return refuse_gradient(
+        _lanes.averages(_lanes.each(kept, _lanes.split(weights), *batches), weights)
+    )
+
+
+def sensed(
+    model: Model, stage: Stage, sample: Sample, seed: Seed, ids: Array
+) -> tuple[Matrix, bool]:
+    """I, from the states alone; and whether any state could change it."""
+    traits, n = model._measurement.traits, len(model.names)
+
+    def exact(x: State) -> Matrix:
+        found = fisher(lambda x: model._seen(x, stage), x, stage.measured)
+        total = gram(found.noise.whiten @ found.slope) + found.shape
+        # A factor that the stage holds is checked once, and not for each particle.
+        return total if stage.sensor is not None else _unless_singular(total, found)
+
+    def drawn(x: State, randomness: Array) -> list[Matrix]:
+        y = model._seen(x, stage)._draw(randomness)
+
+        def log_density(dx: State) -> Array:
+            return model._seen(x + dx, stage)._log_density_near(y, stage.measured, randomness)
+
+        return [_if_measured(curvature(log_density, traits.estimator, n)[0][0], stage)]
+
+    if traits.sampled:
+        randomness = traits.randomness(seed, ids, len(stage.y))
+        return _mean(drawn, sample.weights, sample.states, randomness)[0], True
+    informations = _lanes.each(exact, sample.states)
+    return _lanes.averages([informations], sample.weights)[0], informations.differs
+
+
+def sensed_in_record(model: Model, stage: Stage, posterior: Sample) -> Matrix:
+    """I, at the measurement that was made."""
+
+    def at(x: State) -> list[Matrix]:
+        law = model._seen(x, stage)
+        y = jnp.where(stage.measured, model._y_near(law, stage), law._centre)
+
+        def log_density(dx: State) -> Array:
+            return model._seen(x + dx, stage)._log_density(y, stage.measured)
+
+        found = curvature(log_density, model._measurement.traits.estimator, len(x))[0][0]
+        return [_if_measured(found, stage)]
+
+    return _mean(at, posterior.weights, posterior.states)[0]
+
+
+def _unless_singular(information: Matrix, found: Fisher) -> Matrix:
+    return jnp.where(found.noise.singular, jnp.nan, information)
+
+
+def _if_measured(information: Matrix, stage: Stage) -> Matrix:
+    return jnp.where(stage.measured.any(), information, 0)
+
+
+def moved(
+    model: Model, stage: Stage, sample: Sample, typical: Int[Array, ""], seed: Seed, ids: Array
+) -> tuple[Motion, bool]:
+    """The transition's terms, from the old states alone; and whether any state could change them.
+
+    They are taken about a typical state's slope: near enough to the mean that C keeps its digits.
+    """
+    traits, parents = model._transition.traits, sample.states
+    if stage.process is not None:
+        return _moved_additively(model, stage, sample, typical)
+    if not traits.sampled:
+        return _moved_exactly(model, stage, sample, typical)
+    randomness = traits.randomness(seed, ids, len(model.names))
+    centre, still = pathwise_slope(model, stage, parents.at(typical), seed)
+
+    def drawn(x: State, randomness: Array) -> list[Matrix]:
+        def log_density(law: Any, value: State) -> Array:
+            return law._log_density_near(value, None, randomness)
+
+        after = model._next(x, stage)._draw(randomness)
+        return _blocks(model, stage, x, after, centre, log_density)
+
+    return from_blocks(_mean(drawn, sample.weights, parents, randomness), centre, still), True
+
+
+def blocks_of_pairs(
+    model: Model, stage: Stage, centre: Matrix, parents: Batch, children: Batch, weights: Weights
+) -> list[Matrix]:
+    """W, B and C at given pairs of states."""
+
+    def at(x: State, after: State) -> list[Matrix]:
+        return _blocks(model, stage, x, after, centre, lambda law, v: law._log_density(v, None))
+
+    return _mean(at, weights, parents, children)
+
+
+def _blocks(
+    model: Model, stage: Stage, x: State, after: State, centre: Matrix, log_density: Callable
+) -> list[Matrix]:
+    """W, B and C. The new state follows the old along `centre`, so that nothing large cancels."""
+
+    def shifted(dx: State, extra: State) -> Array:
+        return log_density(model._next(x + dx, stage), after + centre @ dx + extra)
+
+    (C, _), (cross, W) = curvature(shifted, model._transition.traits.estimator, len(x), len(x))
+    return [W, -cross, C]
+
+
+def pathwise_slope(model: Model, stage: Stage, x: State, seed: Seed) -> tuple[Matrix, Array]:
+    """∂x'/∂x at a fixed draw; and whether this step takes no time and adds no noise."""
+    two = _lanes.join(model._transition.traits.randomness(seed, jnp.arange(2), len(x)))
+
+    def draws(x: State) -> tuple[State, Array]:
+        both = jax.vmap(model._next(x, stage)._draw)(two)
+        return both[0], both
+
+    slope, both = jax.lax.stop_gradient(jax.jacfwd(draws, has_aux=True)(x))
+    still = (stage.step.dt == 0) & jnp.all(both[0] == both[1])
+    return jnp.where(jnp.isfinite(slope) | still, slope, 0), still
+
+
+def from_blocks(blocks: list[Matrix], centre: Matrix, still: Array) -> Motion:
+    n = len(centre)
+    W, B, C = (jnp.where(still, 0, block) for block in blocks)
+    noise = Noise(W, B, jnp.where(still, 0, jnp.eye(n)), jnp.where(still, float(n), 0))
+    return Motion(centre, None, C, jnp.zeros_like(C), noise)
+
+
+def _moved_additively(
+    model: Model, stage: Stage, sample: Sample, typical: Int[Array, ""]
+) -> tuple[Motion, bool]:
+    process = stage.process
+    assert process is not None
+    slopes = _lanes.each(jax.jacfwd(lambda x: model._next(x, stage)._centre), sample.states)
+    centre, deviations = _lanes.about(slopes, typical)
+    spreads = _lanes.each(lambda D: [D, gram(process.whiten @ D)], deviations)
+    D, C = _lanes.averages(spreads, sample.weights)
+    rigid = _rigid(slopes, centre, process.singular, lambda: process.null[None], sample.weights)
+    return Motion(centre, D, C, rigid, None), slopes.differs
+
+
+def _moved_exactly(
+    model: Model, stage: Stage, sample: Sample, typical: Int[Array, ""]
+) -> tuple[Motion, bool]:
+    found = _lanes.each(lambda x: fisher(lambda x: model._next(x, stage), x, None), sample.states)
+    centre, deviations = _lanes.about(found.slope, typical)
+
+    def terms(D: Matrix, shape: Matrix, root: Matrix, whiten: Matrix, null: Matrix) -> list[Array]:
+        nullity = jnp.any(null != 0, axis=1).astype(D.dtype).sum()
+        relative = whiten @ D
+        return [gram(relative) + shape, gram(whiten), whiten.T @ relative, gram(root.T), nullity]
+
+    each = _lanes.each(terms, deviations, found.shape, *found.noise[:3])
+    C, W, B, Q, nullity = _lanes.averages(each, sample.weights)
+    nulls = lambda: _lanes.join(found.noise.null)  # noqa: E731
+    rigid = _rigid(found.slope, centre, nullity > 0, nulls, sample.weights)
+    varies = found.slope.differs or any(batch.differs for batch in each)
+    return Motion(centre, None, C, rigid, Noise(W, B, Q, nullity)), varies
+
+
+def _rigid(
+    slopes: Batch, centre: Matrix, singular: Array, nulls: Callable[[], Array], weights: Weights
+) -> Matrix:
+    def escapes() -> Matrix:
+        D = _lanes.join(slopes) - centre
+        each = jax.vmap(escape, (0, None, 0))(D, centre, jnp.broadcast_to(nulls(), D.shape))
+        return jnp.tensordot(weights, each, 1)
+
+    none = jnp.zeros_like(centre)
+    return jax.lax.cond(singular, escapes, lambda: none) if slopes.differs else none

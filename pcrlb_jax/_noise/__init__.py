@@ -1,0 +1,28 @@
+"""Distributions: ours, anyone else's, and those that a function makes of a noise."""
+
+from pcrlb_jax._noise.base import ClosedForm, Distribution, Fisher, fisher, masked
+from pcrlb_jax._noise.foreign import Foreign, adopt
+from pcrlb_jax._noise.gaussian import Factored, Gaussian, GaussianMixture, log_peak, marginal
+from pcrlb_jax._noise.independent import Laplace, Poisson, Rayleigh, StudentT
+from pcrlb_jax._noise.transformed import Transformed, transform
+
+__all__ = [
+    "ClosedForm",
+    "Distribution",
+    "Factored",
+    "Fisher",
+    "Foreign",
+    "Gaussian",
+    "GaussianMixture",
+    "Laplace",
+    "Poisson",
+    "Rayleigh",
+    "StudentT",
+    "Transformed",
+    "adopt",
+    "fisher",
+    "log_peak",
+    "marginal",
+    "masked",
+    "transform",
+]

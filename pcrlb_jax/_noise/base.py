@@ -1,0 +1,123 @@
+"""What the library asks of a distribution."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pcrlb_jax import _arrays
+from pcrlb_jax._errors import InputError
+from pcrlb_jax._linalg import Factor
+
+Value = Float[Array, " m"]
+Mask = Bool[Array, " m"] | None  # the components that were measured; None for all
+
+
+class Distribution(eqx.Module):
+    """A distribution on vectors of shape `(m,)`."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> Array:
+        """One draw."""
+
+    def log_prob(self, value: Any) -> Float[Array, ""]:
+        """The log density at one value."""
+        vector = jnp.atleast_1d(jnp.asarray(value, _arrays.float_type()))
+        if vector.shape != (self._size,):
+            raise InputError(
+                f"value has shape {vector.shape}. Give one value of shape {(self._size,)}, "
+                "and use jax.vmap for many."
+            )
+        return self._log_density(vector, None)
+
+    @property
+    @abc.abstractmethod
+    def _size(self) -> int: ...
+
+    @abc.abstractmethod
+    def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
+        """Of the measured components alone."""
+
+    @property
+    def _discrete(self) -> bool:
+        return False
+
+    @property
+    def _has_marginals(self) -> bool:
+        """Whether some components may be missing while others are measured."""
+        return True
+
+    @property
+    def _centre(self) -> Value:
+        """Some value in the bulk."""
+        return self._draw(jnp.zeros(2, jnp.uint32))
+
+    def _admits(self, value: Value) -> Bool[Array, "..."] | bool:
+        """False for what lies outside a declared support: for each component, or for all."""
+        return True
+
+    def _draw(self, randomness: Array) -> Value:
+        """From the two words of a key. A Gaussian also takes m standard normal draws."""
+        return jnp.ravel(self.sample(key_of(randomness))).astype(_arrays.float_type())
+
+    def _log_density_near(self, value: Value, measured: Mask, randomness: Array) -> Array:
+        """The same as `_log_density`, at a value that was drawn from this `randomness`."""
+        return self._log_density(value, measured)
+
+
+class Fisher(NamedTuple):
+    """The information in a value about x: `slopeᵀ noise⁻¹ slope + shape`."""
+
+    slope: Float[Array, "m n"]  # of the location
+    noise: Factor  # of the covariance of a Gaussian that tells as much about its location
+    shape: Float[Array, "n n"]  # what the other parameters tell
+
+
+class ClosedForm(Distribution):
+    """A family whose information is known."""
+
+    @property
+    @abc.abstractmethod
+    def _parameters(self) -> tuple[Array, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def _variances(self) -> Value: ...
+
+    @abc.abstractmethod
+    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+        """From the Jacobian of each parameter."""
+
+    @property
+    def _centre(self) -> Value:
+        return self._parameters[0]
+
+
+def fisher(law: Callable[[Array], Any], x: Float[Array, " n"], measured: Mask) -> Fisher:
+    """The information about `x` in a draw from `law(x)`, which has a closed form."""
+    return law(x)._fisher(jax.jacfwd(lambda x: law(x)._parameters)(x), measured)
+
+
+def key_of(words: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def masked(rows: Array, measured: Mask, filler: float = 0) -> Array:
+    """With `filler` in the rows of what was not measured."""
+    if measured is None:
+        return rows
+    return jnp.where(measured.reshape(-1, *[1] * (rows.ndim - 1)), rows, filler)
+
+
+def per(slopes: Float[Array, "m n"], size: Value, measured: Mask) -> Float[Array, "m n"]:
+    """`slopes / size`, and zero where the size is: a step without noise has no shape."""
+    gone = (size == 0)[:, None]
+    return masked(jnp.where(gone, 0, slopes / jnp.where(gone, 1, size[:, None])), measured)
+
+
+def working(numbers: _arrays.Numbers) -> Array:
+    return jnp.asarray(numbers, _arrays.float_type())

@@ -1,0 +1,96 @@
+"""Any object with `sample(key)` and `log_prob(value)`, such as NumPyro's distributions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._noise.base import Distribution, Mask, Value, masked, working
+
+
+class Foreign(Distribution):
+    """Its values are numbers or vectors. Its `log_prob` is one number, or one per component."""
+
+    _source: Callable[[], Any]
+    _shape: tuple[int, ...] = eqx.field(static=True)
+    _dtype: np.dtype = eqx.field(static=True)
+    _terms: int = eqx.field(static=True)
+
+    def __init__(self, name: str, given: Any) -> None:
+        # Either way it becomes a pytree, so that a model passes through `jax.jit`.
+        is_leaf = jax.tree_util.all_leaves([given])
+        self._source = (
+            jax.tree_util.Partial(lambda: given) if is_leaf else jax.tree_util.Partial(_same, given)
+        )
+        with blamed(f"{name}'s sample", "It is called as sample(key), and returns one draw."):
+            draw = jax.eval_shape(lambda: jnp.asarray(given.sample(jax.random.key(0))))
+        if draw.ndim > 1 or not draw.size:
+            raise InputError(
+                f"{name}'s sample returns shape {draw.shape}. Return one number or one vector."
+            )
+        with blamed(f"{name}'s log_prob", "It is called as log_prob(value), on one draw."):
+            terms = jax.eval_shape(lambda value: jnp.asarray(given.log_prob(value)), draw)
+        if terms.size not in (1, draw.size):
+            raise InputError(
+                f"{name}'s log_prob returns shape {terms.shape} for a value of shape {draw.shape}. "
+                "Return one number, or one for each independent component."
+            )
+        self._shape, self._dtype, self._terms = draw.shape, draw.dtype, terms.size
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return jnp.asarray(self._source().sample(key))
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def _discrete(self) -> bool:
+        return self._dtype.kind in "biu"
+
+    @property
+    def _has_marginals(self) -> bool:
+        return self._terms == self._size
+
+    def _native(self, value: Value) -> Array:
+        if self._discrete:
+            value = value.astype(jnp.result_type(bool if self._dtype.kind == "b" else int))
+        return value.reshape(self._shape)
+
+    def _admits(self, value: Value) -> Bool[Array, "..."] | bool:
+        check = getattr(getattr(self._source(), "support", None), "check", None)
+        return True if check is None else jnp.ravel(check(self._native(value)))
+
+    def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
+        terms = working(self._source().log_prob(self._native(value))).ravel()
+        # NumPyro may leave the support to its caller, and a plain formula gives NaN outside it.
+        # A NaN that comes from the parameters is still reported, since it spoils the draws too.
+        terms = jnp.where(~jnp.isnan(terms) & self._admits(value), terms, -jnp.inf)
+        if measured is not None and not self._has_marginals:
+            measured = measured.any(keepdims=True)
+        return masked(terms, measured).sum()
+
+
+def _same(given: Any) -> Any:
+    return given
+
+
+def adopt(name: str, given: Any) -> Distribution:
+    """`given` with the methods that the library needs. A user's subclass counts as foreign."""
+    if isinstance(given, Distribution) and type(given).__module__.startswith("pcrlb_jax."):
+        return given
+    if isinstance(given, type) or not all(
+        callable(getattr(given, method, None)) for method in ("sample", "log_prob")
+    ):
+        kind = "array" if eqx.is_array(given) else type(given).__name__
+        raise InputError(
+            f"{name} is {'an' if kind[0] in 'aeiou' else 'a'} {kind}. Give a distribution, such as "
+            "pcrlb.Gaussian(mean, cov), or any object with sample(key) and log_prob(value)."
+        )
+    return Foreign(name, given)
