@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint speed accuracy
+.PHONY: demo test thorough lint speed variants accuracy paper
 
 demo: .venv/has-library
 	$(BIN)/pcrlb bound ballistic --set case=1 --plot ballistic.png
@@ -10,6 +10,9 @@ demo: .venv/has-library
 test: .venv/has-test
 	$(BIN)/pytest --nbmake -n 2 --dist loadfile
 
+thorough: .venv/has-test
+	$(BIN)/pytest -m thorough -n 2
+
 lint: .venv/has-lint .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -17,6 +20,12 @@ lint: .venv/has-lint .venv/has-test
 
 speed: .venv/has-peers
 	$(BIN)/python benchmarks/speed.py
+
+variants: .venv/has-library
+	$(BIN)/python benchmarks/variants.py
+
+paper: .venv/has-library
+	$(BIN)/python benchmarks/paper.py
 
 accuracy: .venv/has-library
 	$(BIN)/python benchmarks/accuracy.py
