@@ -42,7 +42,8 @@ class _Subject(NamedTuple):
     x: State
     randomness: Array
     values: Float[Array, "draws m"]
-    moves: Bool[Array, ""]  # the same randomness gives other values at a nearby state
+    near: State
+    values_near: Float[Array, "draws m"]  # from the same randomness
     is_state: bool  # the values are states, so that shifts of them count too
 
 
@@ -60,9 +61,9 @@ def audit(
             return {}
         randomness = _lanes.join(traits.randomness(seed, jnp.arange(_DRAWS), law(x)._size))
         draws = jax.vmap(lambda x: jax.vmap(law(x)._draw)(randomness))
-        values, others = draws(jnp.stack([x, x + 1e-3 * _sizes(x)]))
-        moves = jnp.mean(jnp.abs(others - values) > 0) > 0.5 / values.shape[1]
-        subject = _Subject(law, x, randomness, values, moves, part != "measurement")
+        near = x + 1e-3 * _sizes(x)
+        values, values_near = draws(jnp.stack([x, near]))
+        subject = _Subject(law, x, randomness, values, near, values_near, part != "measurement")
         found = {"noninvertible": _loses_noise(subject)} if traits.family is Transformed else {}
         if for_bound:
             found |= _of_information(subject)
@@ -125,7 +126,7 @@ def _of_information(subject: _Subject) -> Faults:
     heavy = _heavy_tailed(squares)
     return {
         "irregular": _has_moving_edge(subject) | _is_flat(subject, squares),
-        "dominated": varied & heavy,
+        "dominated": heavy,
         "disagreeing": varied & ~heavy & _differ(scores, hessians),
     }
 
@@ -138,7 +139,9 @@ def _heavy_tailed(squares: Float[Array, "draws size"]) -> Bool[Array, ""]:
     rises = jnp.minimum(
         top[:, _TAIL // 16] - top[:, _TAIL // 4], top[:, _TAIL // 4] - top[:, _TAIL]
     )
-    return jnp.any((excess > 1 / _LEAST_TAIL_INDEX) & (rises > math.log(4) / 3))
+    # And small counts make a few steps, which may look like one.
+    distinct = jnp.mean(top[:, 1:] != top[:, :-1], axis=1) > 0.1
+    return jnp.any((excess > 1 / _LEAST_TAIL_INDEX) & (rises > math.log(4) / 3) & distinct)
 
 
 def _differ(scores: Float[Array, "draws a a"], hessians: Float[Array, "draws a a"]) -> Array:
@@ -156,7 +159,13 @@ def _is_flat(subject: _Subject, squares: Float[Array, "draws size"]) -> Bool[Arr
     blind = jnp.all(squares == 0, axis=0)
     if subject.is_state:
         return blind[len(subject.x) :].any()
-    return blind.all() & subject.moves
+
+    def heights(x: State) -> Array:
+        return jax.vmap(subject.law(x)._log_density, (0, None))(subject.values[:_TAIL], None)
+
+    here, there = jax.vmap(heights)(jnp.stack([subject.x, subject.near]))
+    moves = jnp.mean(jnp.abs(subject.values_near - subject.values) > 0, axis=0) > 0.5
+    return blind.all() & moves.any() & jnp.all(here == there)
 
 
 def _has_moving_edge(subject: _Subject) -> Bool[Array, ""]:

@@ -61,6 +61,11 @@ def test_an_edge_that_stays_put_is_regular():
     assert_within_error(bound, scalar_bound(1, 1, 1))
 
 
+def test_a_state_at_which_the_sensor_is_blind_is_no_flat_density():
+    model = pcrlb.general(gaussian, lambda x, _: npd.Normal(x**2, 1.0), prior=UNIT)
+    assert pcrlb.from_states(model, [[0.0], [0.0]]).covariance[1, 0, 0] == pytest.approx(2)
+
+
 def test_the_gaps_between_counts_are_no_edges():
     class Counts(Uniform):
         def sample(self, key):
@@ -73,7 +78,9 @@ def test_the_gaps_between_counts_are_no_edges():
 
 
 def test_rare_events_are_no_heavy_tail():
-    assert simulated(measurement=lambda x, _: npd.Bernoulli(logits=x - 4)).status.ok
+    model = pcrlb.general(gaussian, lambda x, _: npd.Poisson(jnp.exp(x)), prior=UNIT)
+    for log_rates in np.linspace(-6, -1, 60).reshape(-1, 4, 1):
+        assert pcrlb.from_states(model, log_rates).status.ok
 
 
 @may_lose_track
