@@ -117,6 +117,21 @@ def test_algorithm_2_with_the_hessian(pair, source):
     assert_within_error(bound_from(source, own(*pair), information="hessian"), expected(*pair))
 
 
+@few_pairs
+def test_diagonal_pairs_are_as_good_as_full_ones_on_the_same_particles():
+    """Without their shuffle, they would be 1.6% off."""
+    model = own(STUDENT, LOGISTIC)
+    y = pcrlb.simulate(model, steps=3, sequences=400)[1]
+
+    def variances(pairs, seed):
+        options = {"particles": 128, "information": "score", "key": jax.random.key(seed)}
+        return pcrlb.from_measurements(model, y, pairs=pairs, **options).covariance[1:]
+
+    gaps = [np.mean(variances("diagonal", seed) / variances("full", seed) - 1) for seed in range(3)]
+    # Weights that are normalised by their own sum have a bias of order 1 / N.
+    assert abs(np.mean(gaps)) < 1 / 128
+
+
 def test_the_hessian_at_a_kink_is_never_silent():
     with pytest.warns(pcrlb.BoundWarning, match="disagree on the measurement"):
         bound = bound_from("simulation", own(GAUSSIAN, LAPLACE), information="hessian")
