@@ -19,6 +19,7 @@ from tqdm import tqdm
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._compile import compiled, on_cpu
+from pcrlb_jax._inspection import Fingerprint
 
 _GROUPS = range(40, 19, -1)
 _PATIENCE = 1.0  # seconds of work before a progress bar appears
@@ -81,7 +82,7 @@ class Fold:
         records: int,
         reruns: int,
         largest_block: int,
-        fingerprint: str,
+        fingerprint: Fingerprint,
         traced: bool,
     ) -> None:
         groups = layout(records, largest_block)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from pcrlb_jax import _arrays
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._inspection import inspect
+from pcrlb_jax._inspection import Fingerprint, inspect
 from pcrlb_jax._model import Model
 from pcrlb_jax._schedule import Schedule, is_coarse, schedule
 from pcrlb_jax._smc.filter import Options
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     records: int
     m: int
     counts: bool  # the measurements are whole numbers
-    fingerprint: str
+    fingerprint: Fingerprint
     traced: bool  # under a transformation of the user's
 
 

@@ -2,14 +2,18 @@
 
 import dataclasses
 import functools
+import re
+import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
+from jax.lax import linalg
 
 from pcrlb_jax._arrays import is_traced
+from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._model import Model
 
 # XLA options for our own programs alone. None loosens the arithmetic.
@@ -25,6 +29,10 @@ _CPU_CHOICES = (
     # jax 0.12 takes the filter's loop for a small one, and makes it a third as fast.
     _CPU_OPTIONS | {"xla_disable_hlo_passes": f"{_NO_SPLITTING},small-while-loop-hoisting"},
 )
+# On a CPU, batched LAPACK and FFT calls hand work to XLA's thread pool and wait for it, from a
+# thread of that same pool. With such a call on every core, none is left to do the work.
+_WAITS_FOR_THE_POOL = re.compile(r"@lapack_|stablehlo\.fft")
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def on_cpu() -> bool:
@@ -36,6 +44,7 @@ class _Program:
     """A function with all but its arrays filled in. Programs of one `identity` compute the same."""
 
     identity: Hashable
+    avoids_lapack: bool
     function: Callable[..., Any] = dataclasses.field(compare=False)
     structure: Any = dataclasses.field(compare=False)
     fixed: list[Any] = dataclasses.field(compare=False)
@@ -48,7 +57,7 @@ class _Program:
 
 
 def compiled(
-    function: Callable[..., Any], fingerprint: str, traced: bool, *example: Any
+    function: Callable[..., Any], fingerprint: Fingerprint, traced: bool, *example: Any
 ) -> Callable[..., Any]:
     """`function`, for arguments like `example`. Leaves that are not arrays are static.
 
@@ -66,7 +75,13 @@ def compiled(
         jax.enable_x64.value,
         jax.default_device.value,
     )
-    program = _Program(identity, function, structure, [None if _is_array(x) else x for x in leaves])
+    program = _Program(
+        identity,
+        fingerprint.factors_matrices and on_cpu(),
+        function,
+        structure,
+        [None if _is_array(x) else x for x in leaves],
+    )
     if traced or is_traced(example):
         # Not kept, since the model's functions may hold tracers of this transformation.
         run = jax.jit(lambda arrays: program.run(arrays))
@@ -74,22 +89,45 @@ def compiled(
     types = tuple(
         x if x is None else jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _arrays_in(example)
     )
-    executable = _executable(program, types)
-    return lambda *args: executable.result()(_arrays_in(args))
+    executable, alone = _executable(program, types)
+
+    def run_compiled(*args: Any) -> Any:
+        if not alone:
+            return executable.result()(_arrays_in(args))
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(executable.result()(_arrays_in(args)))
+
+    return run_compiled
 
 
-def call(function: Callable[..., Any], fingerprint: str, traced: bool, *args: Any) -> Any:
+def call(function: Callable[..., Any], fingerprint: Fingerprint, traced: bool, *args: Any) -> Any:
     """`function(*args)`, compiled."""
     return compiled(function, fingerprint, traced, *args)(*args)
 
 
 @functools.lru_cache(maxsize=96)
-def _executable(program: _Program, types: tuple) -> Future:
-    lowered = jax.jit(lambda arrays: program.run(arrays)).lower(list(types))
+def _executable(program: _Program, types: tuple) -> tuple[Future, bool]:
+    """The code, and whether it must run alone."""
+    traced = jax.jit(lambda arrays: program.run(arrays)).trace(list(types))
+    lowered = _lower_without_lapack(traced) if program.avoids_lapack else traced.lower()
     background = ThreadPoolExecutor(1)
     executable = background.submit(_compile, lowered, _CPU_CHOICES if on_cpu() else ())
     background.shutdown(wait=False)
-    return executable
+    return executable, on_cpu() and bool(_WAITS_FOR_THE_POOL.search(lowered.as_text()))
+
+
+def _lower_without_lapack(traced: jax.stages.Traced) -> jax.stages.Lowered:
+    """With JAX's portable rules for solving and factoring. It has no public way to ask for them."""
+    try:
+        from jax._src.interpreters import mlir
+
+        primitives = (linalg.lu_p, linalg.cholesky_p, linalg.triangular_solve_p)
+        rules: Any = tuple((p, mlir._lowerings[p].rule) for p in primitives)
+        return traced.lower(
+            _private_parameters=mlir.LoweringParameters(override_lowering_rules=rules)
+        )
+    except (ImportError, AttributeError, KeyError, TypeError):
+        return traced.lower()
 
 
 def _is_array(leaf: Any) -> bool:

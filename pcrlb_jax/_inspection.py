@@ -1,6 +1,7 @@
 """Trace a model's functions once, to check their shapes and to learn what they read."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,14 +20,23 @@ from pcrlb_jax._noise import ClosedForm, Distribution, Gaussian, Transformed
 from pcrlb_jax._specialise import plan_kernel, plan_traits, specialise
 
 
+class Fingerprint(NamedTuple):
+    """What a model computes: the key to its compiled code.
+
+    So a function that is defined again is not compiled again, and one whose global variable has
+    changed is.
+    """
+
+    digest: str
+    factors_matrices: bool
+
+
 class Inspection(NamedTuple):
     model: Model  # specialised
     m: int
     counts: bool  # the measurements are whole numbers
     reads_time: bool
-    # A digest of what the model computes, and the key to its compiled code. So a function that is
-    # defined again is not compiled again, and one whose global variable has changed is.
-    fingerprint: str
+    fingerprint: Fingerprint
     traced: bool
 
 
@@ -70,7 +80,9 @@ def inspect(model: Model, steps: Step, information: str) -> Inspection:
     # Under `jax.jit`, even a new constant is a tracer.
     traced = _arrays.is_traced((constants, jax.device_put(0)))
     model = specialise(model, *learnt["plans"])
-    return Inspection(model, learnt["m"], learnt["counts"], reads_time, digest.hexdigest(), traced)
+    factors = re.search(r"= (lu|cholesky|triangular_solve)\b", text) is not None
+    fingerprint = Fingerprint(digest.hexdigest(), factors)
+    return Inspection(model, learnt["m"], learnt["counts"], reads_time, fingerprint, traced)
 
 
 def _outline(law: Distribution, x: State) -> list[Array]:

@@ -72,6 +72,31 @@ def units(covariance: Matrix) -> Float[Array, " n"]:
     return jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
+def invert(matrix: Matrix) -> tuple[Matrix, Float[Array, ""]]:
+    """The inverse, and the log of the determinant's size, by Gauss-Jordan elimination.
+
+    For one small matrix per particle, LAPACK can deadlock, as `_compile` explains.
+    """
+    n = len(matrix)
+    if n == 1:
+        return 1 / matrix, jnp.log(jnp.abs(matrix[0, 0]))
+    sizes = jax.lax.stop_gradient(jnp.abs(matrix).max(axis=1))  # rows have different units
+    order = jnp.arange(n)
+
+    def eliminate(rows: Array, column: Array) -> tuple[Array, Array]:
+        entries = jnp.sum(jnp.where(jnp.arange(2 * n) == column, rows, 0), axis=1)
+        chosen = order == jnp.argmax(jnp.where(order >= column, jnp.abs(entries), -1))
+        pivot, here = jnp.sum(jnp.where(chosen, entries, 0)), (order == column)[:, None]
+        row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0) / pivot
+        rows = rows - entries[:, None] * row
+        rows = jnp.where(chosen[:, None], jnp.sum(jnp.where(here, rows, 0), axis=0), rows)
+        return jnp.where(here, row, rows), pivot
+
+    start = jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]) / sizes[:, None]
+    rows, pivots = jax.lax.scan(eliminate, start, order)
+    return rows[:, n:], jnp.log(jnp.abs(pivots) * sizes).sum()
+
+
 def diagonal_factor(variances: Float[Array, " n"]) -> Factor:
     """`factor` for independent components. A negative variance gives NaN."""
     zero, on = variances == 0, jnp.eye(len(variances), dtype=bool)

@@ -1,4 +1,5 @@
 import io
+import subprocess
 import sys
 import types
 
@@ -36,3 +37,16 @@ def test_progress_shows_in_a_terminal_and_a_notebook_only(monkeypatch, terminal,
     )
     assert totals == [2] * 40
     assert ("/80" in stream.getvalue()) == shown
+
+
+def test_a_model_that_solves_a_system_for_each_particle_does_not_hang():
+    """It also holds that no LAPACK call is left, by making the lock for such programs unusable."""
+    script = (
+        "import jax.numpy as jnp, pcrlb_jax as pcrlb;"
+        "pcrlb._compile._ONE_AT_A_TIME = None;"
+        "f = lambda x, _: jnp.linalg.solve(2 * jnp.eye(4) + jnp.outer(x, x) / 99, x);"
+        "prior = pcrlb.Gaussian(0, [1] * 4);"
+        "model = pcrlb.additive(f, lambda x, _: x[0], Q=1, R=1, prior=prior);"
+        "assert pcrlb.from_measurements(model, jnp.zeros((4, 5)), particles=4000).status.ok"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

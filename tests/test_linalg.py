@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pcrlb_jax._linalg import factor
+from pcrlb_jax._linalg import factor, invert
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-10), (False, 1e-3)])
@@ -37,3 +37,13 @@ def test_rank_and_factors_do_not_depend_on_units(x64, tolerance, seed, rank):
 )
 def test_what_is_no_covariance_is_flagged(matrix):
     assert not factor(np.array(matrix, float)).valid
+
+
+@given(seed=st.integers(0, 2**31), n=st.sampled_from([1, 4]))
+def test_invert_pivots_and_ignores_the_units_of_rows(seed, n):
+    random = np.random.default_rng(seed)
+    plain = random.permutation(3 * np.eye(n) + np.triu(random.normal(size=(n, n)), 1))
+    units = 10.0 ** random.integers(-9, 9, (n, 1))
+    inverse, log_size = jax.jit(invert)(units * plain)
+    np.testing.assert_allclose(inverse * units.T, np.linalg.inv(plain), atol=1e-12)
+    np.testing.assert_allclose(log_size, np.linalg.slogdet(units * plain)[1], atol=1e-12)

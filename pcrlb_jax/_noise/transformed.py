@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pcrlb_jax._dataflow import is_affine
-from pcrlb_jax._linalg import Matrix, rounding
+from pcrlb_jax._linalg import Matrix, invert, rounding
 from pcrlb_jax._noise.base import Distribution, Mask, Value, key_of, working
 from pcrlb_jax._noise.gaussian import Gaussian
 
@@ -60,8 +60,7 @@ class Transformed(Distribution):
         return self._log_density_of(v, measured)
 
     def _log_density_of(self, v: Value, measured: Mask) -> Float[Array, ""]:
-        gain = jax.jacfwd(self.function)(v)
-        stretch = jnp.log(jnp.abs(gain[0, 0])) if len(v) == 1 else jnp.linalg.slogdet(gain)[1]
+        stretch = invert(jax.jacfwd(self.function)(v))[1]
         density = self.noise._log_density(v, None) - stretch
         density = jnp.where(jnp.isnan(density), -jnp.inf, density)  # no noise gives the value
         return density if measured is None else jnp.where(measured.any(), density, 0)
@@ -85,7 +84,7 @@ class Transformed(Distribution):
 
 
 def _inverse(matrix: Matrix) -> Matrix:
-    return 1 / matrix if len(matrix) == 1 else jnp.linalg.inv(matrix)
+    return invert(matrix)[0]
 
 
 class _Search(NamedTuple):
