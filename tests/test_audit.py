@@ -94,6 +94,7 @@ def test_rayleigh_noise_runs_and_warns():
     assert bound.status["dominated_measurement"][1] == 200
 
 
+@pytest.mark.thorough
 def test_rayleigh_process_noise_warns():
     with pytest.warns(pcrlb.BoundWarning, match="transition's information does not converge"):
         simulated(transition=lambda x, _: pcrlb.Rayleigh(x, 1.0))

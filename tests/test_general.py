@@ -78,6 +78,7 @@ def test_one_gaussian_model_has_one_answer(name, call, records):
     assert_allclose(found.stderr, expected.stderr, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_numpyro_gives_that_answer_too(records):
     model = pcrlb.general(
         lambda x, step: npd.MultivariateNormal(swing(x, step), Q),
@@ -170,6 +171,7 @@ def test_process_noise_may_be_singular_and_depend_on_the_state(records):
         pcrlb.from_states(model(lambda x: x), states)
 
 
+@pytest.mark.thorough
 def test_a_nonlinear_drift_under_heavy_tails(records):
     model = pcrlb.general(
         lambda x, step: pcrlb.StudentT(5, swing(x, step), [0.1, 0.2]),
@@ -183,7 +185,12 @@ def test_a_nonlinear_drift_under_heavy_tails(records):
 
 
 @pytest.mark.parametrize(
-    "noise", [pcrlb.Laplace, npd.Logistic, lambda x, sd: npd.VonMises(x, sd**-2)]
+    "noise",
+    [
+        pcrlb.Laplace,
+        npd.Logistic,
+        pytest.param(lambda x, sd: npd.VonMises(x, sd**-2), marks=pytest.mark.thorough),
+    ],
 )
 def test_angles_wrap(noise):
     def fit(start):
@@ -258,6 +265,7 @@ def test_closed_forms_have_gradients_and_estimates_refuse_them():
         jax.grad(variance)(1.0, npd.Logistic)
 
 
+@pytest.mark.thorough
 def test_a_plain_object_as_prior_passes_through_jit():
     class Standard:
         def sample(self, key):

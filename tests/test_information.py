@@ -140,6 +140,7 @@ def test_the_hessian_at_a_kink_is_never_silent():
         bound_from("simulation", own(LAPLACE, STUDENT), information="hessian")
 
 
+@pytest.mark.thorough
 def test_one_path_gets_an_error_bar_for_its_draws():
     bound = pcrlb.from_states(own(STUDENT, LOGISTIC), np.zeros((4, 1)))
     assert_within_error(bound, expected(STUDENT, LOGISTIC))

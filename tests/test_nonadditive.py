@@ -37,7 +37,7 @@ def test_multiplicative_gaussian_noise_is_exact():
 
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:pairs='diagonal' leaves fewer")
-@pytest.mark.parametrize("source", sources("ancestor"))
+@pytest.mark.parametrize("source", sources("simulation"))
 @pytest.mark.parametrize(
     "information", [pytest.param("auto", marks=pytest.mark.thorough), "hessian"]
 )
@@ -96,7 +96,12 @@ def test_a_value_that_no_noise_gives_has_no_density():
     [
         (pcrlb.from_measurements, {"h": lambda x, w, _: x + w**2}, "measurement"),
         (pcrlb.particle_filter, {"h": lambda x, w, _: jnp.clip(x + w, -2, 2)}, "measurement"),
-        (pcrlb.one_step_smoother, {"f": lambda x, v, _: x + jnp.sin(v)}, "transition"),
+        pytest.param(
+            pcrlb.one_step_smoother,
+            {"f": lambda x, v, _: x + jnp.sin(v)},
+            "transition",
+            marks=pytest.mark.thorough,
+        ),
     ],
     ids=["fold", "saturation", "wave"],
 )

@@ -101,7 +101,7 @@ def test_records_keep_their_order_and_one_record_has_no_axis():
     assert np.all(np.abs(many.mean[::6, 1, 0] - np.array(exact)) < sigmas(len(exact)) * error)
 
 
-@pytest.mark.parametrize("pairs", ["full", "diagonal"])
+@pytest.mark.parametrize("pairs", ["full", pytest.param("diagonal", marks=pytest.mark.thorough)])
 def test_without_process_noise_each_child_keeps_its_parent(pairs):
     model = walk(Q=[1.0, 0.0], h=lambda x, _: x.sum(), prior=pcrlb.Gaussian([0, 0], 1))
     found, expected = (
@@ -115,7 +115,7 @@ def test_diagonal_pairs_warn_when_few_count():
         pcrlb.one_step_smoother(walk(Q=1e-6), Y, particles=70, pairs="diagonal")
 
 
-@pytest.mark.parametrize("pairs", ["full", "diagonal"])
+@pytest.mark.parametrize("pairs", ["full", pytest.param("diagonal", marks=pytest.mark.thorough)])
 def test_ten_thousand_particles_need_no_square_array(pairs):
     job = jax.jit(lambda y: pcrlb.from_measurements(HEAVY, y, particles=10_000, pairs=pairs).rmse)
     workspace = job.lower(np.zeros((2, 3, 1))).compile().memory_analysis().temp_size_in_bytes
