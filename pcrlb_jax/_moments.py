@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._errors import without_gradient
@@ -19,8 +19,7 @@ from pcrlb_jax._lanes import Batch, Seed
 from pcrlb_jax._linalg import Matrix, gram
 from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._noise import Fisher, fisher
-
-Weights = Float[Array, " N"]
+from pcrlb_jax._smc.resampling import Weights
 
 _NO_GRADIENT = (
     "Information that is estimated from draws cannot be differentiated: autodiff misses how the "

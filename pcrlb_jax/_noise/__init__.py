@@ -1,6 +1,6 @@
 """Distributions: ours, anyone else's, and those that a function makes of a noise."""
 
-from pcrlb_jax._noise.base import ClosedForm, Distribution, Fisher, fisher, masked
+from pcrlb_jax._noise.base import ClosedForm, Distribution, Fisher, fisher, key_of, masked
 from pcrlb_jax._noise.foreign import Foreign, adopt
 from pcrlb_jax._noise.gaussian import Factored, Gaussian, GaussianMixture, log_peak, marginal
 from pcrlb_jax._noise.independent import Laplace, Poisson, Rayleigh, StudentT
@@ -21,6 +21,7 @@ __all__ = [
     "Transformed",
     "adopt",
     "fisher",
+    "key_of",
     "log_peak",
     "marginal",
     "masked",

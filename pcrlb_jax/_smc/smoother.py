@@ -15,7 +15,7 @@ from pcrlb_jax import _lanes
 from pcrlb_jax._kernels import State
 from pcrlb_jax._lanes import Batch
 from pcrlb_jax._model import Model, Stage
-from pcrlb_jax._noise import Factored
+from pcrlb_jax._noise import Factored, key_of
 from pcrlb_jax._smc.filter import SHUFFLE, Cloud
 from pcrlb_jax._smc.resampling import Weights
 
@@ -41,11 +41,9 @@ def over_pairs(
 
 def _parentage(model: Model, stage: Stage, cloud: Cloud) -> Callable[[State], Weights]:
     """For a child, the probability that each parent gave it; or NaN where there is no density."""
-    process, given = stage.process, cloud.parents
+    process, given, log_before = stage.process, cloud.parents, jnp.log(cloud.before)
     if process is not None:  # so that f runs once for each parent, and not for each pair
         given = _lanes.each(lambda x: model._next(x, stage)._centre, given)
-    log_before = jnp.log(cloud.before)
-    if process is not None:
         log_before = jnp.where(process.singular, jnp.nan, log_before)
 
     def chances(child: State) -> Weights:
@@ -86,7 +84,7 @@ def _diagonal(chances: Callable[[State], Weights], cloud: Cloud) -> tuple[Batch,
     order, each would too often sit beside its real parent.
     """
     size, own = cloud.parents.size, jnp.arange(cloud.parents.size)
-    key = jax.random.wrap_key_data(_lanes.branch(cloud.seed, SHUFFLE), impl="threefry2x32")
+    key = key_of(_lanes.branch(cloud.seed, SHUFFLE))
     partners = jax.random.permutation(key, cloud.chosen)
 
     def weight(index: Int[Array, ""]) -> Float[Array, ""]:
