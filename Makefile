@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BENCHMARKS := variants accuracy paper fit reading filters verdicts labyrinth gradients design
 
-.PHONY: demo test thorough lint speed variants accuracy paper fit reading filters verdicts labyrinth gradients design
+.PHONY: demo test thorough lint speed $(BENCHMARKS)
 
 demo: .venv/has-library
 	$(BIN)/pcrlb bound ballistic --set case=1 --plot ballistic.png
@@ -22,35 +23,8 @@ lint: .venv/has-lint .venv/has-test
 speed: .venv/has-peers
 	$(BIN)/python benchmarks/speed.py
 
-variants: .venv/has-library
-	$(BIN)/python benchmarks/variants.py
-
-paper: .venv/has-library
-	$(BIN)/python benchmarks/paper.py
-
-accuracy: .venv/has-library
-	$(BIN)/python benchmarks/accuracy.py
-
-fit: .venv/has-library
-	$(BIN)/python benchmarks/fit.py
-
-reading: .venv/has-library
-	$(BIN)/python benchmarks/reading.py
-
-filters: .venv/has-library
-	$(BIN)/python benchmarks/filters.py
-
-verdicts: .venv/has-library
-	$(BIN)/python benchmarks/verdicts.py
-
-labyrinth: .venv/has-library
-	$(BIN)/python benchmarks/labyrinth.py
-
-gradients: .venv/has-library
-	$(BIN)/python benchmarks/gradients.py
-
-design: .venv/has-library
-	$(BIN)/python benchmarks/design.py
+$(BENCHMARKS): .venv/has-library
+	$(BIN)/python benchmarks/$@.py
 
 .venv/has-library: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,7 @@
 """What a function's program shows about it, whatever the numbers. A False may be overcautious."""
 
-from collections.abc import Callable, Iterator
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -38,12 +39,22 @@ def held_values(program: Any) -> list[Any]:
     return [*program.consts, *(a.val for a in _atoms(program.jaxpr) if isinstance(a, Literal))]
 
 
-def constants(program: Any) -> Iterator[bytes]:
-    """Those of its held values that are known."""
-    for value in held_values(program):
+def digest(text: str, values: Sequence[Any]) -> str:
+    """A hash of `text`, and of those `values` that are known."""
+    found = hashlib.sha256(text.encode())
+    for value in values:
         if not is_traced(value):
-            is_key = jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
-            yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+            is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+            array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
+            found.update(array.view(np.uint8))
+    return found.hexdigest()
+
+
+def bind(eqn: Any, *values: Any) -> Sequence[Any]:
+    """The results of one equation of a program."""
+    with eqn.ctx.manager:
+        result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    return result if eqn.primitive.multiple_results else [result]
 
 
 def _atoms(jaxpr: Any) -> Iterator[Any]:
@@ -55,11 +66,11 @@ def _atoms(jaxpr: Any) -> Iterator[Any]:
             yield from _atoms(inner)
 
 
-def sources(jaxpr: Any, outputs: list[Any]) -> set[Any]:
-    """The variables of a program from which these outputs are computed."""
+def sources(jaxpr: Any, outputs: list[Any], barrier: str = "") -> set[Any]:
+    """The variables from which these outputs are computed, other than through a `barrier`."""
     needed = {atom for atom in outputs if not isinstance(atom, Literal)}
     for eqn in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(eqn.outvars):
+        if eqn.primitive.name != barrier and not needed.isdisjoint(eqn.outvars):
             needed.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
     return needed
 

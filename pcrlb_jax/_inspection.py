@@ -1,7 +1,6 @@
 """Trace a model's functions once, to check their shapes and to learn what they read."""
 
 import dataclasses
-import hashlib
 import re
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax import _arrays
-from pcrlb_jax._dataflow import constants, held_values, sources
+from pcrlb_jax._dataflow import digest, held_values, sources
 from pcrlb_jax._errors import InputError, blamed
 from pcrlb_jax._kernels import Additive, Driven, Kernel, Proposal, State, Step, Traits, as_function
 from pcrlb_jax._mistakes import refuse_mistakes
@@ -20,7 +19,7 @@ from pcrlb_jax._model import Model
 from pcrlb_jax._noise import ClosedForm, Distribution, Gaussian, Transformed
 from pcrlb_jax._specialise import plan_kernel, plan_traits, specialise
 
-_FREE_OF_MISTAKES: set[tuple[bytes, int]] = set()
+_FREE_OF_MISTAKES: set[tuple[str, int]] = set()
 _FACTORS = re.compile(r"= (lu|cholesky|triangular_solve)\b")
 
 
@@ -81,10 +80,8 @@ def inspect(model: Model, steps: Step, information: str) -> Inspection:
     reads_time = time in sources(jaxpr, jaxpr.outvars)
     of_motion = sources(jaxpr, jaxpr.outvars[: learnt["moves"]])
     timeless = time not in of_motion and duration not in of_motion
-    digest = hashlib.sha256(f"{text}{model.angles, model._is_additive, learnt}".encode())
-    for constant in constants(program):
-        digest.update(constant)
-    if (seen := (digest.digest(), len(steps.k))) not in _FREE_OF_MISTAKES:
+    code = digest(f"{text}{model.angles, model._is_additive, learnt}", held_values(program))
+    if (seen := (code, len(steps.k))) not in _FREE_OF_MISTAKES:
         for part in ("_transition", "_measurement"):
             kernel = getattr(model, part)
             varies = isinstance(kernel, Additive) and callable(kernel.noise)
@@ -94,7 +91,7 @@ def inspect(model: Model, steps: Step, information: str) -> Inspection:
     holds = _arrays.is_traced(held_values(program))
     traced = holds or _arrays.is_traced(jax.device_put(0))  # under `jax.jit`, even that is one
     model = dataclasses.replace(specialise(model, *learnt["plans"]), _has_hypot="=hypot" in text)
-    fingerprint = Fingerprint(digest.hexdigest(), bool(_FACTORS.search(text)), holds)
+    fingerprint = Fingerprint(code, bool(_FACTORS.search(text)), holds)
     return Inspection(
         model, learnt["m"], learnt["counts"], reads_time, timeless, fingerprint, traced
     )
@@ -119,11 +116,11 @@ def inspect_proposal(
 
     program = jax.make_jaxpr(values)(_one_of(steps), _vector(len(model.names)), _vector(m), numbers)
     text = str(program)
-    digest = hashlib.sha256(f"{known.digest}{text}{traits}".encode() + b"".join(constants(program)))
+    code = digest(f"{known.digest}{text}{traits}", held_values(program))
     holds = known.holds_tracers or _arrays.is_traced(held_values(program))
     factors = known.factors_matrices or bool(_FACTORS.search(text))
     model = dataclasses.replace(model, _proposal=Proposal(given.function, traits[0]))
-    return model, Fingerprint(digest.hexdigest(), factors, holds), holds or _arrays.is_traced(given)
+    return model, Fingerprint(code, factors, holds), holds or _arrays.is_traced(given)
 
 
 def _one_of(steps: Step) -> Step:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array
 
+from pcrlb_jax._dataflow import bind, sources
 from pcrlb_jax._errors import warn
 from pcrlb_jax._kernels import State
 from pcrlb_jax._noise import Distribution
@@ -82,7 +83,7 @@ def _follow(program: Any, args: list[tuple[Any, bool]], found: list[Array]) -> l
     def read(atom: Any) -> tuple[Any, bool]:
         return (atom.val, False) if isinstance(atom, Literal) else known[atom]
 
-    counting = _counting(jaxpr)
+    counting = sources(jaxpr, jaxpr.outvars, "stop_gradient")
     for eqn in jaxpr.eqns:
         inputs, counts = list(map(read, eqn.invars)), not counting.isdisjoint(eqn.outvars)
         values, random = [value for value, _ in inputs], any(mark for _, mark in inputs)
@@ -91,21 +92,9 @@ def _follow(program: Any, args: list[tuple[Any, bool]], found: list[Array]) -> l
         else:
             if counts and random and _branches(eqn):
                 found += [v for v in values if jnp.issubdtype(jax.typeof(v).dtype, jnp.floating)]
-            result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-            results = [
-                (v, random) for v in (result if eqn.primitive.multiple_results else [result])
-            ]
+            results = [(value, random) for value in bind(eqn, *values)]
         known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
-
-
-def _counting(jaxpr: Any) -> set[Any]:
-    """The variables that reach the result other than through `stop_gradient`."""
-    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.primitive.name != "stop_gradient" and not needed.isdisjoint(eqn.outvars):
-            needed.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
-    return needed
 
 
 def _branches(eqn: Any) -> bool:

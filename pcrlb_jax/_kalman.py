@@ -20,7 +20,7 @@ from pcrlb_jax._noise import masked, matched
 Summary = TypeVar("Summary")
 Function = Callable[[Array], Array]
 
-_DRAWS = 4096  # for the moments of a distribution that does not state them
+MOMENT_DRAWS = 4096  # for the moments of a distribution that does not state them
 
 
 class Belief(NamedTuple):
@@ -99,7 +99,7 @@ class Beliefs(NamedTuple):
 
 
 def first_belief(model: Model) -> Belief:
-    prior = matched(model.prior, None, _DRAWS)
+    prior = matched(model.prior, None, MOMENT_DRAWS)
     return Belief(prior.mean, triangular(prior.noise.root))
 
 
@@ -117,16 +117,16 @@ def run_kalman(
 
 def _step(model: Model, stage: Stage, scheme: Scheme, old: Belief) -> Beliefs:
     n, m, measured = len(old.mean), len(stage.y), stage.measured
-    f = model._strictly(lambda x: model._next(x, stage)._mean(_DRAWS))
-    h = model._strictly(lambda x: masked(model._seen(x, stage)._mean(_DRAWS), measured))
+    f = model._strictly(lambda x: model._next(x, stage)._mean(MOMENT_DRAWS))
+    h = model._strictly(lambda x: masked(model._seen(x, stage)._mean(MOMENT_DRAWS), measured))
 
     moved = scheme.image(f, old, lambda offset: offset)
-    process = matched(model._next(old.mean, stage), None, _DRAWS).noise
+    process = matched(model._next(old.mean, stage), None, MOMENT_DRAWS).noise
     joint = _jointly(jnp.hstack([moved.slope, moved.rest, process.root]), old.root)
     predicted, (back, forgotten) = Belief(moved.value, joint[:n, :n]), jnp.split(joint[n:], 2, 1)
 
     seen = scheme.image(h, predicted, model._wrap)
-    sensor = matched(model._seen(predicted.mean, stage), measured, _DRAWS).noise
+    sensor = matched(model._seen(predicted.mean, stage), measured, MOMENT_DRAWS).noise
     columns = [seen.slope, seen.rest, sensor.root]
     joint = _jointly(jnp.hstack(columns), jnp.eye(n, dtype=old.root.dtype))
     miss = _solve_lower(joint[:m, :m], masked(model._wrap(stage.y - seen.value), measured))

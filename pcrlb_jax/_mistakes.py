@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from pcrlb_jax._dataflow import constants
+from pcrlb_jax._dataflow import digest, held_values
 from pcrlb_jax._errors import InputError, blamed
 from pcrlb_jax._kernels import Step
 
@@ -26,7 +26,7 @@ _INTEGER_OPERATIONS: dict[str, Callable[..., Any]] = {
 def refuse_mistakes(name: str, function: Callable[..., Any], steps: int, *example: Any) -> None:
     """`function(step, x, ...)` returns the arrays that the model's function `name` computes."""
     first, second = (jax.make_jaxpr(lambda *args: function(*args))(*example) for _ in range(2))
-    if list(constants(first)) != list(constants(second)):
+    if digest("", held_values(first)) != digest("", held_values(second)):
         raise InputError(
             f"{name} gives different numbers each time it is called, and compiled code would keep "
             "just one of them. Draw no random numbers in it: give noise as Q, R or a distribution."

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pcrlb_jax._arrays import is_traced
 from pcrlb_jax._errors import InputError, warn
+from pcrlb_jax._kalman import SCHEMES
 
 _FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 _COVARIANCE = "is not a covariance at {where}. It must be finite, symmetric and positive"
@@ -238,7 +239,7 @@ def _remedy(filter: str) -> str:
 def doubts(status: Status, fit: Any) -> list[str]:
     """The doubts in words, with what the `Fit`, if any, adds to them."""
     messages = dict(DOUBTS)
-    if status._filter in ("ekf", "ukf"):
+    if status._filter in SCHEMES:
         messages["lost_track"] = _GAUSSIAN_LOST
     if fit is not None:
         messages["misfit"] = " ".join([DOUBTS["misfit"], *fit._findings()])

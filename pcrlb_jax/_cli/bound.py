@@ -8,6 +8,7 @@ from pcrlb_jax import _limits, _table
 from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import Reading, Settings
 from pcrlb_jax._cli.source import find_model
+from pcrlb_jax._kalman import SCHEMES
 
 _ROWS = 121
 
@@ -57,7 +58,7 @@ def bound(
     (out, plot), (_, fit_plot) = shared.outputs(out, plot), shared.outputs(None, fit_plot)
     if plot and fit_plot and plot.resolve() == fit_plot.resolve():
         raise pcrlb.InputError(f"--plot and --fit-plot are both {plot}. Give each its own name.")
-    if fit_plot and filter in ("ekf", "ukf"):
+    if fit_plot and filter in SCHEMES:
         raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter.")
 
     key, found = shared.start(seed), find_model(model, settings or [])

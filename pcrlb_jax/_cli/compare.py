@@ -14,6 +14,7 @@ from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import GroupFlags, Reading, Settings
 from pcrlb_jax._cli.source import find_model, from_file
 from pcrlb_jax._compare import table
+from pcrlb_jax._kalman import SCHEMES
 from pcrlb_jax._smc.filter import FILTERS
 
 _UNNAMED = (".npy", ".npz", ".mat")  # their columns are taken in order
@@ -140,7 +141,7 @@ class _StateReader:
 
 def _entrant(spec: str, particles: int, reader: _StateReader) -> Any:
     (kind, _, count), (file, _, name) = spec.partition(":"), spec.rpartition(":")
-    if spec in ("ekf", "ukf"):
+    if spec in SCHEMES:
         return getattr(pcrlb.filters, spec)()
     if kind in FILTERS and (count.isdecimal() or spec == kind):
         return pcrlb.filters.particle(int(count or particles), kind)

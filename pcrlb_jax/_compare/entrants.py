@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from pcrlb_jax import _arrays
 from pcrlb_jax._compare.trial import Trial, by_record
 from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._kalman import MOMENT_DRAWS
 from pcrlb_jax._posterior import Posterior
 from pcrlb_jax._schedule import Own, is_coarse
 from pcrlb_jax._status import ERRORS
@@ -22,7 +23,6 @@ _USAGE = (
     f"{', '.join(_OFFERED)} that it names. If it is not JAX code, run it yourself and give its "
     "estimates as an array."
 )
-_DRAWS = 4096  # for the prior's moments, if it does not state them
 
 
 class Estimates(NamedTuple):
@@ -66,9 +66,9 @@ def estimates(name: str, entrant: Any, trial: Trial, judged: set[str]) -> Estima
         return _from_posterior(label, entrant, trial, judged)
     n, prior = len(trial.model.names), trial.problem.model.prior
     mean, covariance = entrant if _is_pair(entrant) else (entrant, None)
-    mean = by_record(label, mean, trial.problem, (n,), prior._mean(_DRAWS))
+    mean = by_record(label, mean, trial.problem, (n,), prior._mean(MOMENT_DRAWS))
     if covariance is not None:
-        first = _arrays.as_matrix(prior._covariance(_DRAWS), n)
+        first = _arrays.as_matrix(prior._covariance(MOMENT_DRAWS), n)
         covariance = by_record(
             f"The covariance of {label}", covariance, trial.problem, (n, n), first
         )

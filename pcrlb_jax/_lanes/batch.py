@@ -48,6 +48,10 @@ class Batch(eqx.Module):
         """The parts, each with a particle axis."""
         return tuple(jnp.broadcast_to(part, (self.size, *self.part_shape)) for part in self.parts)
 
+    def spread(self) -> "Batch":
+        """With a particle axis on each part, as a loop's carry must have."""
+        return Batch(self.filled(), self.shape, self.size)
+
     def at(self, index: Int[Array, ""] | int) -> Array:
         """One particle's array."""
         return self.assemble([_rows(part, index) for part in self.filled()])

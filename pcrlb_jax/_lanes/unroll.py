@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
+from pcrlb_jax._dataflow import bind
 from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, stored
 from pcrlb_jax._lanes.rules import Numbers, rule_for
 from pcrlb_jax._lanes.table import Table
@@ -97,11 +99,7 @@ class _Replay:
         return self._mapped(eqn, [self._whole(arg) for arg in args])
 
     def _mapped(self, eqn: JaxprEqn, args: list[_Whole]) -> list[_Value]:
-        def evaluate(*arrays: Part) -> Sequence[Part]:
-            with eqn.ctx.manager:
-                result = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
-            return result if eqn.primitive.multiple_results else [result]
-
+        evaluate = partial(bind, eqn)
         varies = any(arg.varies for arg in args)
         axes = [0 if arg.varies else None for arg in args]
         function = jax.vmap(evaluate, axes) if varies else evaluate

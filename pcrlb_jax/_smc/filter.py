@@ -74,7 +74,7 @@ def run_filter(
     equal = jnp.full(size, 1 / size)
     carried = equal if differentiable else None
     carried = carried if always else _among(comb(size, thinning, seeds[0]), equal)
-    start = Batch(first.filled(), first.shape, size), carried
+    start = first.spread(), carried
     return _lanes.scan(_lanes.recomputed(advance, differentiable), start, (stages, seeds))
 
 

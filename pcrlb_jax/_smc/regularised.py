@@ -90,7 +90,7 @@ def _in_doses(
         return model._log_likelihood(pair[n:], stage)
 
     def unfinished(course: _Course) -> Bool[Array, ""]:
-        return (course.doses < _MOST_DOSES) & _too_strong(course, course.rest)
+        return (course.doses < _MOST_DOSES) & _too_strong(course)(course.rest)
 
     def advance(course: _Course) -> _Course:
         dose = _dose(course)
@@ -105,9 +105,7 @@ def _in_doses(
 
     both = _lanes.each(lambda *x: jnp.concatenate(x), prediction.parents, prediction.states)
     one = jnp.ones((), fits.dtype)
-    start = _Course(
-        Batch(both.filled(), both.shape, size), fits, log_shares, one, 0 * one, jnp.array(0)
-    )
+    start = _Course(both.spread(), fits, log_shares, one, 0 * one, jnp.array(0))
     end = jax.lax.while_loop(unfinished, advance, start)
     origins, children = _lanes.each(lambda pair: (pair[:n], pair[n:]), end.both)
     counted = end.log_shares > -jnp.inf
@@ -124,17 +122,19 @@ def _effective(logs: Logs) -> Scalar:
     return 1 / (weights @ weights)
 
 
-def _too_strong(course: _Course, dose: Scalar) -> Bool[Array, ""]:
+def _too_strong(course: _Course) -> Callable[[Scalar], Bool[Array, ""]]:
+    """A test of whether a dose would leave too few of the present particles."""
     now = _effective(jnp.where(course.fits > -jnp.inf, course.log_shares, -jnp.inf))
-    return _effective(course.log_shares + dose * course.fits) < _LEFT * now
+    return lambda dose: _effective(course.log_shares + dose * course.fits) < _LEFT * now
 
 
 def _dose(course: _Course) -> Scalar:
     """About the largest that leaves enough particles, by bisection of its logarithm."""
+    too_strong = _too_strong(course)
 
     def halve(level: Array, weakening: Scalar) -> Scalar:
         trial = weakening - _SMALLEST_DOSE * 0.5 ** (level + 1.0)
-        return jnp.where(_too_strong(course, course.rest * jnp.exp(-trial)), weakening, trial)
+        return jnp.where(too_strong(course.rest * jnp.exp(-trial)), weakening, trial)
 
     start = jnp.full_like(course.rest, _SMALLEST_DOSE)
     return course.rest * jnp.exp(-jax.lax.fori_loop(0, _BISECTIONS, halve, start))
@@ -165,4 +165,4 @@ def _jitter(
 
     ids = jnp.arange(copies.size, dtype=jnp.uint32)
     moved = _lanes.each(one, copies, _lanes.normal(seed, ids, len(mean)))
-    return Batch(moved.filled(), moved.shape, moved.size)
+    return moved.spread()

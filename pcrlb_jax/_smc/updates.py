@@ -99,7 +99,7 @@ def resample_move(model: Model, stage: Stage, prediction: Prediction, resampling
         blind = propagate(model, stage, origins, _lanes.branch(seed, SELECTION))
         u = _lanes.split(_lanes.uniform(seed, size + jnp.arange(size)))
         moved, flawed = _lanes.each(one, origins, children, blind, *chances(model, seed, size), u)
-        return Batch(moved.filled(), moved.shape, size), _lanes.join(flawed).any()
+        return moved.spread(), _lanes.join(flawed).any()
 
     children, flawed = jax.lax.scan(move, _lanes.take(pairs.children, lineage), jnp.arange(_MOVES))
     return pairs._replace(

@@ -1,6 +1,5 @@
 """One number for a bound, which a design makes small."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax import _arrays, _checks, _groups
-from pcrlb_jax._dataflow import constants
+from pcrlb_jax._dataflow import digest, held_values
 from pcrlb_jax._errors import InputError, blamed
 
 # Each gives a step's term, and turns their mean into a length in the state's units.
@@ -37,10 +36,7 @@ class Traced:
     def of(cls, name: str, function: Any, example: Any, usage: str) -> "Traced":
         with blamed(name, usage):
             program = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(example)
-        return cls(
-            hashlib.sha256(b"".join([str(program).encode(), *constants(program)])).hexdigest(),
-            function,
-        )
+        return cls(digest(str(program), held_values(program)), function)
 
 
 class Criterion(NamedTuple):

@@ -88,7 +88,7 @@ def in_model(model: Model, values: Values) -> Model:
 
 def in_job(job: Job, values: Values) -> Job:
     model, plan = job.problem.model, job.problem.schedule
-    others = {name: value for name, value in values.items() if name not in of_model(model)}
+    others = {name: values[name] for name in values.keys() - of_model(model).keys()}
     problem = job.problem._replace(
         model=in_model(model, values),
         schedule=_in_schedule(plan, others),
