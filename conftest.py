@@ -11,6 +11,9 @@ import pcrlb_jax
 gc.set_threshold(100_000)  # tracing makes many objects, and collecting them often is slow
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
+# Tests use the first of three devices, unless they ask for more.
+jax.config.update("jax_num_cpu_devices", 3)
+jax.config.update("jax_default_device", jax.devices()[0])
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

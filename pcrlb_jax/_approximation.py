@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax import _lanes
-from pcrlb_jax._batching import Block
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._evidence import Clouds, Evidence, conditional, merge
 from pcrlb_jax._kalman import Belief, Beliefs, Scheme, run_kalman
 from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._moments import Sample
+from pcrlb_jax._scale.layout import Block
 from pcrlb_jax._schedule import Own
 from pcrlb_jax._setting import Setting
 from pcrlb_jax._status import tabulate

@@ -5,10 +5,12 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax import _arrays, _checks, _job
+from pcrlb_jax import _arrays, _checks, _job, _precision
 from pcrlb_jax._methods import bound_method
 from pcrlb_jax._model import Model
 from pcrlb_jax._result import Bound
+from pcrlb_jax._run import bound_of
+from pcrlb_jax._scale.resources import Checkpoint, Devices, claimed
 
 
 def from_measurements(
@@ -26,6 +28,9 @@ def from_measurements(
     resample_below: float | None = None,
     information: str = "auto",
     proposal: Callable[..., Any] | None = None,
+    devices: Devices = None,
+    chunk: int | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Bound:
     """The bound from measurements alone, by the particle method of Tulsyan et al. (2013).
 
@@ -57,6 +62,12 @@ def from_measurements(
             at the smoothed pairs and at `y` itself, which is the paper's Algorithm 2.
         proposal: for "guided" and "resample-move", in place of the linearised one: a function of
             the old state, the new measurement and `step` that returns a distribution of the state.
+        devices: how many of this process's devices to use, or some of `jax.devices()`. By default,
+            all. Under `jax.distributed`, each process gives its own records, and all get the bound
+            of all records, unless `devices` lists only local ones.
+        chunk: the most records that a device or a CPU's thread computes at once. By default, it
+            follows from the memory. Neither this nor `devices` changes the result.
+        checkpoint: a file in which to keep the work so far. The same call resumes from it.
 
     Example:
         >>> model = pcrlb.models.ballistic()
@@ -64,24 +75,29 @@ def from_measurements(
         >>> pcrlb.from_measurements(model, y).rmse.shape
         (11, 4)
     """
-    method = bound_method(
-        filter, particles, resampling, resample_below, proposal, pairs, information
-    )
-    problem, records = _checks.measurements(model, y, times, t0, inputs, information)
-    problem = _checks.with_proposal(problem, proposal)
-    return _job.bound_of(_job.measured(problem, records, method), key)
+    with claimed(devices, chunk, checkpoint) as resources:
+        method = bound_method(
+            filter, particles, resampling, resample_below, proposal, pairs, information
+        )
+        problem, records = _checks.measurements(model, y, times, t0, inputs, information)
+        problem = _checks.with_proposal(problem, proposal)
+        return bound_of(_job.measured(problem, records, method, resources), key)
 
 
 def from_simulation(
     model: Model,
     *,
     steps: int,
-    sequences: int,
+    sequences: int | None = None,
+    rtol: float | None = None,
     key: PRNGKeyArray | None = None,
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
     information: str = "auto",
+    devices: Devices = None,
+    chunk: int | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Bound:
     """The bound from the model alone, averaged over simulated true paths.
 
@@ -89,16 +105,20 @@ def from_simulation(
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         steps: T, the number of measurements.
         sequences: M, the number of paths. They are those that `simulate` draws from the same key.
-        key, times, t0, inputs: as in `from_measurements`.
+        rtol: draw further paths until `stderr` is at most this share of `rmse` everywhere.
+            `sequences` is then the least number to draw, and 20,000 by default.
+        key, times, t0, inputs, devices, chunk, checkpoint: as in `from_measurements`.
         information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
 
     Example:
         >>> pcrlb.from_simulation(pcrlb.models.growth(), steps=30, sequences=1000).rmse.shape
         (31, 1)
     """
-    count, length = _arrays.count("sequences", sequences), _arrays.count("steps", steps)
-    problem = _checks.problem(model, count, length, times, t0, inputs, information)
-    return _job.bound_of(_job.simulated(problem), key)
+    with claimed(devices, chunk, checkpoint) as resources:
+        rtol, length = _precision.checked(rtol), _arrays.count("steps", steps)
+        count = _precision.first_draw(sequences, rtol)
+        problem = _checks.problem(model, count, length, times, t0, inputs, information)
+        return bound_of(_job.simulated(problem, resources, rtol), key)
 
 
 def from_states(
@@ -110,6 +130,9 @@ def from_states(
     inputs: Any = None,
     information: str = "auto",
     key: PRNGKeyArray | None = None,
+    devices: Devices = None,
+    chunk: int | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Bound:
     """The bound along known true paths.
 
@@ -119,10 +142,12 @@ def from_states(
         times, t0, inputs: as in `from_measurements`, with T rows.
         information: as in `from_simulation`.
         key: for the fresh draws, where information has no closed form.
+        devices, chunk, checkpoint: as in `from_measurements`.
 
     Example:
         >>> pcrlb.from_states(pcrlb.models.growth(), [[0.1], [10.5], [10.4]]).rmse.shape
         (3, 1)
     """
-    problem, paths = _checks.paths(model, states, times, t0, inputs, information)
-    return _job.bound_of(_job.along(problem, paths), key)
+    with claimed(devices, chunk, checkpoint) as resources:
+        problem, paths = _checks.paths(model, states, times, t0, inputs, information)
+        return bound_of(_job.along(problem, paths, resources), key)

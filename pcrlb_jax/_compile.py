@@ -14,7 +14,7 @@ from jax.core import eval_jaxpr
 from jax.lax import linalg
 
 from pcrlb_jax import _lanes
-from pcrlb_jax._arrays import is_traced
+from pcrlb_jax._arrays import default_device, is_traced
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._model import Model
 
@@ -39,7 +39,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,9 +93,7 @@ def compiled(
     )
     if traced or is_traced(example):
         return lambda *args: _transformable(program, fingerprint.holds_tracers, _arrays_in(args))
-    types = tuple(
-        x if x is None else jax.ShapeDtypeStruct(x.shape, x.dtype) for x in _arrays_in(example)
-    )
+    types = tuple(x if x is None else _type_of(x) for x in _arrays_in(example))
     executable, alone = _executable(program, types, brief)
 
     def run_compiled(*args: Any) -> Any:
@@ -173,6 +171,13 @@ def _lower_without_lapack(traced: jax.stages.Traced) -> jax.stages.Lowered:
         )
     except (ImportError, AttributeError, KeyError, TypeError):
         return traced.lower()
+
+
+def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+    """With its place, if it is on several devices."""
+    sharding = getattr(array, "sharding", None)
+    sharding = sharding if sharding is not None and sharding.num_devices > 1 else None
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
 
 def _is_array(leaf: Any) -> bool:

@@ -48,13 +48,15 @@ def estimate(
     audited: Float[Array, "T+1 kinds"] | None,
     setting: Setting,
     sizes: Sizes,
+    records: Int[Array, ""],
     known: dict[str, Array],
     keep_variants: bool,
     may_collapse: bool,
 ) -> Estimate:
     """Pool first and invert after: once for the bound, and again for each variant of its error.
 
-    `known` holds the faults that were found before the computation, and `audited` the audit's.
+    `records` counts them: more than `sizes` does, if further paths were drawn since the code was
+    compiled. `known` holds the faults found before the computation, and `audited` the audit's.
     """
     model, shared, chosen = setting.model, setting.shared, variants(sizes)
 
@@ -88,7 +90,8 @@ def estimate(
     covariance, stderr, found, each = map(_with_first_row, first, _lanes.scan(step, start, rows))
     total = groups.tally[: sizes.groups].sum(axis=0)
     total = _with_first_row(jnp.zeros_like(total[0]), total)
-    runs = _with_first_row(jnp.array(sizes.runs), groups.sums.records[: sizes.groups].sum(axis=0))
+    repeats = sizes.runs // sizes.records
+    runs = _with_first_row(records * repeats, groups.sums.records[: sizes.groups].sum(axis=0))
     tally = unpack(total / runs[:, None], setting)
     alone = jnp.pad(groups_left(groups.sums.records, sizes) < min(sizes.groups, 2), (1, 0))
     unknown = known["unknown_error"] | (alone & tally.magnitude.any(axis=1))
@@ -102,7 +105,7 @@ def estimate(
     known = known | misfits | {"low_precision": coarse.any(axis=1), "unknown_error": unknown}
     found += shared.faults + tabulate(known)
     found += 0 if audited is None else audited
-    faults = jnp.minimum(unpack(total, setting).faults + sizes.records * found, sizes.records)
+    faults = jnp.minimum(unpack(total, setting).faults + records * found, records)
     # Under a user's `jit` no error can be raised, and no plausible number may come back.
     sound = poison(spoiled(faults), (model, setting.steps) if setting.traced else ())[:, None]
     return Estimate(
@@ -112,7 +115,7 @@ def estimate(
         stderr=jnp.where(unknown[:, None], jnp.nan, sound * stderr),
         faults=faults.astype(jnp.int32),
         ess=jnp.where(jnp.arange(len(rmse)) == 0, sizes.particles, tally.ess[:, 0]),
-        records=runs.astype(jnp.int32) // (sizes.runs // sizes.records),
+        records=runs.astype(jnp.int32) // repeats,
         tally=tally,
         check=check,
         variants=sound[..., None, None] * each if keep_variants else None,

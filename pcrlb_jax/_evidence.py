@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax import _arrays, _fit, _lanes, _moments
-from pcrlb_jax._batching import Block, map_records
 from pcrlb_jax._information import Motion, Sums, common_range, pool, sums
 from pcrlb_jax._linalg import Factor, Matrix
 from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._moments import Sample
+from pcrlb_jax._scale.layout import Block, map_records
 from pcrlb_jax._schedule import Own
 from pcrlb_jax._setting import PARTICLES, Setting, stage_faults
 from pcrlb_jax._simulate import draw_states
@@ -69,7 +69,7 @@ def empty(setting: Setting, measured: bool = False) -> Evidence:
     length, n = len(setting.steps.k), len(setting.model.names)
 
     def zeros(*shape: int) -> Any:
-        return np.zeros((length, *shape), _arrays.float_type())
+        return np.broadcast_to(_arrays.float_type().type(0), (length, *shape))
 
     extent = (None, None) if setting.same_Q else (zeros(n, n), zeros())
     total = Sums._make([zeros(), *[zeros(n, n)] * 6, *extent])
@@ -202,7 +202,7 @@ def add_paths(total: Evidence, block: Block, setting: Setting, repeats: int) -> 
 
 
 def merge(total: Evidence, clouds: Clouds, setting: Setting, live: Live | None) -> Evidence:
-    terms, shared = clouds.terms, setting.shared.process
+    terms = clouds.terms
     counts = jnp.broadcast_to(clouds.records[:, None], terms.I.shape[:2]).astype(terms.I.dtype)
     added = jax.vmap(partial(sums, same_Q=setting.same_Q))(
         terms.motion, terms.I, clouds.process, counts
@@ -211,8 +211,6 @@ def merge(total: Evidence, clouds: Clouds, setting: Setting, live: Live | None) 
     if live is not None:
         added, columns = _until_the_end((added, columns), live)
     members = jax.tree.map(lambda new, old: jnp.concatenate([new, old[None]]), added, total.sums)
-    span = jax.vmap(common_range, 1)(members)[0] if shared is None else shared
-    pooled = jax.vmap(pool, (1, 0, None), 1)(members, span.null, jnp.ones((1, len(counts) + 1)))
     pairs = total.pairs
     if pairs is not None and clouds.pairs is not None:
         pairs = jnp.where(total.sums.records[0] == 0, clouds.pairs[0], pairs)
@@ -220,7 +218,21 @@ def merge(total: Evidence, clouds: Clouds, setting: Setting, live: Live | None) 
     scores = total.scores
     if scores is not None and clouds.scores is not None:
         scores += jnp.tensordot(counts[:, 0], jax.lax.stop_gradient(clouds.scores), 1)
-    return Evidence(jax.tree.map(lambda x: x[0], pooled), tally, pairs, scores)
+    return Evidence(_pooled(members, setting), tally, pairs, scores)
+
+
+def combine(parts: Evidence, setting: Setting) -> Evidence:
+    """One group's evidence from several processes, as one. Pairs come from the first."""
+    tally, scores = jax.tree.map(lambda x: x.sum(axis=0), (parts.tally, parts.scores))
+    pairs = None if parts.pairs is None else parts.pairs[0]
+    return Evidence(_pooled(parts.sums, setting), tally, pairs, scores)
+
+
+def _pooled(members: Sums, setting: Setting) -> Sums:
+    shared, everyone = setting.shared.process, jnp.ones((1, len(members.records)))
+    span = jax.vmap(common_range, 1)(members)[0] if shared is None else shared
+    pooled = jax.vmap(pool, (1, 0, None), 1)(members, span.null, everyone)
+    return jax.tree.map(lambda x: x[0], pooled)
 
 
 def _until_the_end(tree: Any, live: Live) -> Any:

@@ -20,7 +20,7 @@ from pcrlb_jax._noise import ClosedForm, Distribution, Gaussian, Transformed
 from pcrlb_jax._specialise import plan_kernel, plan_traits, specialise
 
 _FREE_OF_MISTAKES: set[tuple[str, int]] = set()
-_FACTORS = re.compile(r"= (lu|cholesky|triangular_solve)\b")
+_FACTORS = re.compile(r"= (lu|cholesky|triangular_solve|eigh?|svd|qr|geqrf|schur|fft)\b")
 
 
 class Fingerprint(NamedTuple):

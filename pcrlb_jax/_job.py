@@ -1,38 +1,33 @@
-"""From checked input to a bound: fold the records, pool the groups, and report."""
+"""What one call is to compute, from its checked input, and how its result is labelled."""
 
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jaxtyping import Array, Float
 
-from pcrlb_jax import _approximation, _arrays, _checks, _evidence, _footprint, _jumps
+from pcrlb_jax import _approximation, _arrays, _checks
 from pcrlb_jax._arrays import Numbers
-from pcrlb_jax._audit import audit
-from pcrlb_jax._batching import Fold, largest_block
 from pcrlb_jax._checks import Problem
-from pcrlb_jax._compile import call, compiled
-from pcrlb_jax._estimate import Estimate, estimate
-from pcrlb_jax._fit import Fit
+from pcrlb_jax._dataflow import digest
+from pcrlb_jax._errors import InputError
 from pcrlb_jax._methods import DERIVATIVES, Method
-from pcrlb_jax._result import Bound
-from pcrlb_jax._setting import Setting, setting_of
+from pcrlb_jax._scale.layout import Share
+from pcrlb_jax._scale.records import joined
+from pcrlb_jax._scale.resources import Resources
 from pcrlb_jax._smc.cloud import Options
-from pcrlb_jax._status import KINDS, Status, report
 from pcrlb_jax._uncertainty import Sizes
 
 _RUNS_ON_ONE_RECORD = 8
-_BRIEF = 10**6  # operations of the recursion, which take milliseconds
 
 
 class Job(NamedTuple):
-    problem: Problem
+    problem: Problem  # with this process's records
     data: Numbers | None  # measurements if there is a filter; otherwise true paths, or None
-    sizes: Sizes
+    sizes: Sizes  # of all processes together
     method: Method | None
-    kind: str
-    covers: str
+    resources: Resources
+    share: Share
     gaps: bool = False  # some measurements may be missing
+    rtol: float | None = None
 
     @property
     def states_move(self) -> bool:
@@ -40,144 +35,126 @@ class Job(NamedTuple):
         return self.data is None or self.method is not None
 
 
-def measured(problem: Problem, records: Numbers, method: Method) -> Job:
-    problem, records = _checks.longest_first(problem, records)
-    count = runs = problem.records
-    gaps = _arrays.may_have_gaps(records)
+def measured(problem: Problem, records: Numbers, method: Method, resources: Resources) -> Job:
+    if not isinstance(method, Options):
+        _approximation.require_closed_forms(problem.model, method)
+    problem, records, share, count = _among_all(problem, records, method, resources)
+    particles = method.particles if isinstance(method, Options) else 0
+    sizes = Sizes(count, _RUNS_ON_ONE_RECORD if count == 1 and particles else count, particles)
+    return Job(problem, records, sizes, method, resources, share, _arrays.may_have_gaps(records))
+
+
+def simulated(problem: Problem, resources: Resources, rtol: float | None = None) -> Job:
+    if rtol is not None and jax.tree.leaves(problem.schedule.own):
+        raise InputError(
+            "rtol draws further paths, and times or inputs has rows for only so many. Give those "
+            "that all paths share, or leave rtol out."
+        )
+    share = Share(resources.processes.rank, resources.processes.count)
+    sizes = Sizes(problem.records, problem.records, 0)
+    return Job(problem, None, sizes, None, resources, share, rtol=rtol)
+
+
+def along(problem: Problem, paths: Numbers, resources: Resources) -> Job:
+    problem, paths, share, count = _among_all(problem, paths, None, resources)
+    runs = _RUNS_ON_ONE_RECORD if count == 1 and problem.model._sampled else count
+    return Job(problem, paths, Sizes(count, runs, 0), None, resources, share)
+
+
+def _among_all(
+    problem: Problem, data: Numbers, method: Method | None, resources: Resources
+) -> tuple[Problem, Numbers, Share, int]:
+    processes, plan = resources.processes, problem.schedule
+    if processes.count == 1:
+        return *_checks.longest_first(problem, data), Share(), problem.records
+    if problem.traced or _arrays.is_traced((data, method)):
+        raise InputError(ACROSS_PROCESSES)
+    inputs = plan.steps.u if plan.own.u is None else plan.own.u[0]
+    form = None if inputs is None else (inputs.shape[1:], inputs.dtype)
+    steps = len(plan.steps.k) if method is None else None  # only measured records may be ragged
+    require_agreement(resources, {"shapes of inputs or states": str((form, steps))})
+    return joined(problem, data, processes)
+
+
+ACROSS_PROCESSES = (
+    "Records in several processes cannot be pooled under jax.jit, vmap or grad. Call it outside, "
+    "or give one process all the records, with devices=jax.local_devices()."
+)
+
+
+def common_identity(job: Job, key: Any) -> dict[str, str]:
+    """A hash for each thing that the result depends on, and that all processes have alike."""
+    problem, plan = job.problem, job.problem.schedule
+    settings = job.method and job.method._asdict(), job.rtol, job.data is None
+    return {
+        "precision": _arrays.float_type().name,
+        "model": _hashed(problem.model, problem.fingerprint.digest),
+        "key": _hashed(key),
+        "number of records or particles": str(tuple(job.sizes)),
+        "options": str(settings),
+        "times or inputs": _hashed((plan.steps, plan.own if job.data is None else None)),
+    }
+
+
+def identity(job: Job, key: Any) -> dict[str, str]:
+    """Likewise, for this process's part of the result."""
+    return common_identity(job, key) | {
+        "number of processes": str(job.share[:2]),
+        "records": _hashed((job.data, job.problem.schedule.own, job.share.places)),
+    }
+
+
+def _hashed(tree: Any, text: str = "") -> str:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return digest(f"{text}{[array.shape for array in arrays]}", arrays)
+
+
+def require_agreement(resources: Resources, mine: dict[str, str]) -> None:
+    told = resources.processes.exchange(hashes=list(mine.values()))
+    for index, name in enumerate(mine):
+        if len({str(each["hashes"][index]) for each in told}) > 1:
+            raise InputError(
+                f"The processes differ in their {name}. Make the same call in each, with only the "
+                "records its own. For separate bounds, give devices=jax.local_devices()."
+            )
+
+
+def labels(job: Job, count: int) -> tuple[str, str]:
+    """Which bound this is, and what its error bars cover, for so many records."""
+    if job.method is not None:
+        return _of_measurements(job, job.method, count)
+    if job.data is None:
+        kind = f"from simulation, over {count} path{'s' * (count > 1)} drawn from the prior"
+        unknown = "nothing: it is unknown"
+        return kind, _sampling("the draw of the paths", count) if count > 1 else unknown
+    if count > 1:
+        kind = f"from true states, pooled over these {count} paths"
+        return kind, _sampling("the choice of paths", count)
+    covers = "nothing: one given path has no Monte Carlo error"
+    if job.sizes.runs > 1:
+        covers = "only the draws that estimate the information"
+    return "from true states, along this one path", covers
+
+
+def _of_measurements(job: Job, method: Method, count: int) -> tuple[str, str]:
     kind = "from measurements, " + (
         "for this one record" if count == 1 else f"pooled over these {count} records"
     )
     if not isinstance(method, Options):
-        _approximation.require_closed_forms(problem.model, method)
         covers = _sampling("the choice of records, but not the approximation's bias", count)
         if count == 1:
             covers = "nothing: it draws no particles, and the approximation's bias is unknown"
-        kind += f": an approximation by the {method.filter.upper()}"
-        return Job(problem, records, Sizes(count, count, 0), method, kind, covers, gaps)
+        return f"{kind}: an approximation by the {method.filter.upper()}", covers
     covers = _sampling("the choice of records, and the particles' noise and bias", count)
     if count == 1:
-        runs = _RUNS_ON_ONE_RECORD
-        covers = f"particle noise only, from {runs} independent filters on the one record"
+        covers = f"particle noise only, from {job.sizes.runs} independent filters on the one record"
     if method.filter != "bootstrap":
         kind += f", with the {method.filter} filter"
     if method.at_record:
-        derivative = DERIVATIVES[problem.model._measurement.traits.estimator]
+        derivative = DERIVATIVES[job.problem.model._measurement.traits.estimator]
         kind += f", by the {derivative} at the measured values"
-    return Job(problem, records, Sizes(count, runs, method.particles), method, kind, covers, gaps)
-
-
-def simulated(problem: Problem) -> Job:
-    count = problem.records
-    kind = f"from simulation, over {count} path{'s' * (count > 1)} drawn from the prior"
-    covers = _sampling("the draw of the paths", count) if count > 1 else "nothing: it is unknown"
-    return Job(problem, None, Sizes(count, count, 0), None, kind, covers)
-
-
-def along(problem: Problem, paths: Numbers) -> Job:
-    count = runs = problem.records
-    scope, covers = f"pooled over these {count} paths", _sampling("the choice of paths", count)
-    if count == 1:
-        scope, covers = "along this one path", "nothing: one given path has no Monte Carlo error"
-        if problem.model._sampled:
-            runs, covers = _RUNS_ON_ONE_RECORD, "only the draws that estimate the information"
-    return Job(problem, paths, Sizes(count, runs, 0), None, f"from true states, {scope}", covers)
+    return kind, covers
 
 
 def _sampling(source: str, count: int) -> str:
     return source if count >= 8 else f"{source}, roughly: {count} are too few to judge it well"
-
-
-class Outcome(NamedTuple):
-    bound: Bound
-    variants: Float[Array, "T+1 variants n n"] | None  # the covariances behind `stderr`, if kept
-    deciders: _jumps.Deciders  # empty unless it can be differentiated
-
-
-def bound_of(job: Job, key: Any) -> Bound:
-    found = run(job, key)
-    _jumps.warn_if_differentiated(found.deciders)
-    report_on(found.bound)
-    return found.bound
-
-
-def report_on(bound: Bound, doubts: bool = True) -> None:
-    report(bound.status, bound.fit, doubts)
-
-
-def run(job: Job, key: Any, keep_variants: bool = False) -> Outcome:
-    """It reports nothing."""
-    problem, sizes = job.problem, job.sizes
-    _footprint.of_bound(problem, sizes)
-    setting = setting_of(problem, _checks.random_key(key))
-    traced = problem.traced or _arrays.is_traced((setting, job.data, job.method))
-    setting = setting.transformed(job.gaps) if traced else setting
-    found = _estimate(job, setting, traced, keep_variants)
-    bound = Bound(
-        covariance=found.covariance,
-        information=found.information,
-        rmse=found.rmse,
-        stderr=found.stderr,
-        times=problem.schedule.times,
-        records=found.records,
-        ess=found.ess if sizes.particles else None,
-        fit=found.check and Fit(found.tally.squares, found.tally.measured, found.check),
-        status=Status(found.faults, KINDS, sizes.records, job.method.filter if job.method else ""),
-        names=problem.model.names,
-        kind=job.kind,
-        stderr_covers=job.covers,
-    )
-    deciders = (
-        call(_jumps.deciders, problem.fingerprint, True, setting, job.states_move) if traced else {}
-    )
-    return Outcome(bound, found.variants, deciders)
-
-
-def _estimate(job: Job, setting: Setting, traced: bool, keep_variants: bool) -> Estimate:
-    model, plan, fingerprint = job.problem.model, job.problem.schedule, job.problem.fingerprint
-    fold, sizes = _fold(job, setting, traced), job.sizes
-    one_draw = job.data is None and sizes.records == 1
-    known = plan.faults | {"unknown_error": one_draw & (np.arange(len(plan.times)) > 0)}
-    # These compile while the records run. A collapse is rare and slow to compile, so its code
-    # waits until it is needed, if it can.
-    examine, audited = None, None
-    if model._sampled:
-        examine = compiled(
-            audit, fingerprint, traced, setting, _evidence.empty(setting).pairs, True
-        )
-        audited = jax.ShapeDtypeStruct((len(plan.times), len(KINDS)), _arrays.float_type())
-    args, side = (setting, sizes, known, keep_variants), len(model.names) + setting.m
-    brief = len(plan.times) * sizes.groups * side**3 < _BRIEF and not model._prior_traits.sampled
-    finish = compiled(
-        estimate, fingerprint, traced, fold.result_shape, audited, *args, traced, brief=brief
-    )
-    groups = fold.run()
-    audited = examine and examine(setting, groups.pairs[0], True)
-    found = finish(groups, audited, *args, traced)
-    if not traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():
-        found = call(estimate, fingerprint, traced, groups, audited, *args, True)
-    return found
-
-
-def _fold(job: Job, setting: Setting, traced: bool) -> Fold:
-    method, sizes, plan = job.method, job.sizes, job.problem.schedule
-    if method is None:
-        cloud = _evidence.draws_per_path(setting.model, sizes.runs)
-        add, shared = _evidence.add_paths, (setting, cloud)
-    elif isinstance(method, Options):
-        cloud, add, shared = method.particles, _evidence.add_records, (setting, sizes, method)
-    else:
-        cloud, add, shared = 1, _approximation.add_approximations, (setting, method)
-    side = len(setting.model.names) + setting.m
-    own_terms = method is not None or plan.own.changes_steps
-    return Fold(
-        add,
-        _evidence.empty(setting, isinstance(method, Options)),
-        shared,
-        (job.data, plan.own),
-        records=sizes.runs,
-        reruns=sizes.reruns,
-        largest_block=largest_block(cloud, len(plan.steps.k) * side ** (2 if own_terms else 1)),
-        trail=len(plan.steps.k) * side * (cloud + side**2 * own_terms),
-        fingerprint=job.problem.fingerprint,
-        traced=traced,
-    )

@@ -4,8 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-import jax
-
+from pcrlb_jax import _arrays
 from pcrlb_jax._errors import InputError
 
 _FILE_BYTES = 2**30
@@ -50,8 +49,7 @@ def require_work(particles: int, sequences: int, dimension: int) -> None:
 def require_memory(job: str, size: float, remedy: str, on_device: bool = False) -> None:
     if size < 2**26:  # not worth a look
         return
-    room = _device_memory() if on_device and jax.default_backend() != "cpu" else _host_memory()
-    if size > room:
+    if size > (room := memory(on_device)):
         raise InputError(
             f"{job} needs about {_amount(size)} of memory, and this process may use "
             f"{_amount(room)}. {remedy}"
@@ -62,8 +60,12 @@ def _amount(size: float) -> str:
     return f"{size / 2**30:,.2f} GiB"
 
 
-def _device_memory() -> float:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", float("inf"))
+def memory(on_device: bool) -> float:
+    """The bytes that this process may use. JAX takes three quarters of a GPU's when it starts."""
+    device = _arrays.default_device() if on_device else None
+    if device is None or device.platform == "cpu":
+        return _host_memory()
+    return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
 
 
 def _host_memory() -> float:

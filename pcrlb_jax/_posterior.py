@@ -11,6 +11,7 @@ from pcrlb_jax import _checks
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._methods import Method, particle_options
 from pcrlb_jax._model import Model
+from pcrlb_jax._scale.resources import Resources, of_this_process
 from pcrlb_jax._smc.cloud import Options
 from pcrlb_jax._status import Status, report
 from pcrlb_jax._tracks import run_tracks
@@ -96,12 +97,21 @@ def one_step_smoother(
 
 
 def posterior(
-    model: Any, y: Any, key: Any, when: tuple, method: Method, proposal: Any, smooth: bool = False
+    model: Any,
+    y: Any,
+    key: Any,
+    when: tuple,
+    method: Method,
+    proposal: Any,
+    smooth: bool = False,
+    resources: Resources | None = None,
 ) -> Posterior:
     """`when` holds times, t0 and inputs. What went wrong is in the status, and not yet reported."""
     problem, records = _checks.measurements(model, y, *when)
     problem = _checks.with_proposal(problem, proposal)
-    fields, status = run_tracks(problem, records, method, _checks.random_key(key), smooth)
+    fields, status = run_tracks(
+        problem, records, method, _checks.random_key(key), smooth, resources or of_this_process()
+    )
     if len(records) == 1 and np.ndim(y) < 3:
         fields = [field[0] for field in fields]
     mean, covariance, evidence, ess = fields

@@ -1,5 +1,6 @@
 """The steps of a record: their times and their inputs, and where it ends."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from pcrlb_jax._kernels import Step
 _UNEVEN = 0.005  # the spread of one step's durations between records, as a share of their mean
 
 Live = Bool[np.ndarray, "M T"]  # the steps up to each record's end
+Total = Callable[[Any], Any]  # the sum over the first axis, which has a row for each record
 
 
 class Own(NamedTuple):
@@ -41,8 +43,11 @@ class Schedule(NamedTuple):
     own: Own
     clocks: Numbers  # (1, T + 1), or (M, T + 1) where the records have times of their own
     faults: dict[str, Numbers]  # (T + 1,) for each kind
+    first: Step | None = None  # the first record's steps, if another process may hold it
 
     def first_record(self) -> Step:
+        if self.first is not None:
+            return self.first
         return jax.tree.map(lambda rows: rows[0], self.own).applied_to(self.steps)
 
 
@@ -65,7 +70,8 @@ def schedule(
     rows = clocks[longest]
     faults: dict[str, Any] = {"coarse_times": is_coarse(clocks, dtype)}
     if len(clocks) > 1:
-        own, rows, found = _compare(own, clocks, longest, np.broadcast_to(live, durations.shape))
+        live = np.broadcast_to(live, durations.shape)
+        own, rows, found = _compare(own, clocks, rows, live, lambda each: each.sum(axis=0))
         faults |= found
     k = np.arange(1, length + 1, dtype=np.int32)
     steps: Any = Step(k, clocks[longest, 1:], durations[longest], shared)  # pyright: ignore
@@ -73,25 +79,59 @@ def schedule(
     return Schedule(rows, steps, own, clocks, faults)
 
 
+def of_all_processes(
+    plan: Schedule, lengths: np.ndarray, clock: np.ndarray, inputs: Any, total: Total
+) -> Schedule:
+    """`plan`, for records that others add to. The longest of all has this `clock` and `inputs`."""
+    length, known = len(clock) - 1, len(plan.steps.k)
+    live = np.arange(length) < lengths[:, None]
+    stops = np.minimum(np.arange(length + 1), lengths[:, None])
+    clocks = np.take_along_axis(np.asarray(plan.clocks), stops, axis=1)
+    own = Own(live=live if total(lengths < length) else None)
+    if inputs is not None:
+        rows = plan.own.u if plan.steps.u is None else plan.steps.u[None]
+        rows = np.broadcast_to(padded(rows, length - known), (len(live), *inputs.shape))
+        same = (rows == inputs) | ((rows != rows) & (inputs != inputs))
+        own = own._replace(u=rows if total([not same[live].all()]) else None)
+    own, times, faults = _compare(own, clocks, clock, live, total)
+    for kind in ("coarse_times", "repeated_times"):
+        found = plan.faults.get(kind, np.zeros(known + 1, bool))
+        faults[kind] = total(padded(found[None], length - known, False)) > 0
+    steps: Any = Step(np.arange(1, length + 1, dtype=np.int32), clock[1:], np.diff(clock), inputs)  # pyright: ignore
+    steps, own = _arrays.in_working_precision((steps, own))
+    return Schedule(times, steps, own, clocks, faults, steps)
+
+
+def padded(rows: Any, steps: int, filler: Any = None) -> np.ndarray:
+    """Each record with so many more steps. With no `filler`, its last step repeats."""
+    widths = [(0, steps * (axis == 1)) for axis in range(rows.ndim)]
+    return (
+        np.pad(rows, widths, "edge")
+        if filler is None
+        else np.pad(rows, widths, constant_values=filler)
+    )
+
+
 def _compare(
-    own: Own, clocks: Numbers, longest: int, live: Live
+    own: Own, clocks: Numbers, longest: Numbers, live: Live, total: Total
 ) -> tuple[Own, Numbers, dict[str, Any]]:
     """How records differ in their times; the time that labels each pooled row; and the faults."""
     xp = clocks.__array_namespace__()
-    durations, start = xp.diff(clocks), clocks[:, 0]
-    mean = xp.sum(durations, axis=0) / live.sum(axis=0)
-    spread = xp.sqrt(xp.sum(xp.where(live, durations - mean, 0) ** 2, axis=0) / live.sum(axis=0))
+    durations, count = xp.diff(clocks), total(live)
+    mean = total(durations) / count
+    spread = xp.sqrt(total(xp.where(live, durations - mean, 0) ** 2) / count)
     faults = {
-        "invalid_times": xp.pad(~xp.all(xp.isfinite(durations) & (durations >= 0), axis=0), (1, 0)),
+        "invalid_times": xp.pad(total(~(xp.isfinite(durations) & (durations >= 0))) > 0, (1, 0)),
         "uneven_times": xp.pad(spread > _UNEVEN * mean, (1, 0)),
     }
+    start_together = total(clocks[:, 0] != longest[0]) == 0
     if isinstance(clocks, np.ndarray):
-        if np.all((clocks == clocks[longest])[:, 1:] | ~live) and np.all(start == start[0]):
-            return own, clocks[longest], {}
-        rounding = 2 * np.spacing(np.abs(clocks).max())
-        if np.all((np.abs(durations - durations[longest]) <= rounding) | ~live):
-            return own._replace(t=clocks[:, 1:]), clocks[longest] - start[longest], {}
-    rows = xp.where(xp.all(start == start[0]), start[0], 0) + xp.pad(xp.cumsum(mean), (1, 0))
+        if start_together and not total((clocks != longest)[:, 1:] & live).any():
+            return own, longest, {}
+        rounding = 2 * np.spacing(np.maximum(np.abs(clocks).max(axis=1), np.abs(longest).max()))
+        if not total((np.abs(durations - np.diff(longest)) > rounding[:, None]) & live).any():
+            return own._replace(t=clocks[:, 1:]), longest - longest[0], {}
+    rows = xp.where(start_together, longest[0], 0) + xp.pad(xp.cumsum(mean), (1, 0))
     return own._replace(t=clocks[:, 1:], dt=durations), rows, faults
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from pcrlb_jax import _lanes
+from pcrlb_jax import _arrays, _lanes
 from pcrlb_jax._checks import Problem
 from pcrlb_jax._compile import call
 from pcrlb_jax._kernels import Additive, Step
@@ -44,10 +44,6 @@ class Setting(NamedTuple):
     def same_Q(self) -> bool:
         return self.shared.Q is not None
 
-    def transformed(self, gaps: bool) -> "Setting":
-        """Ready to be differentiated. `gaps` says whether some measurements may be missing."""
-        return self._replace(model=dataclasses.replace(self.model, _guards_gaps=gaps), traced=True)
-
     def stages(self, own: Own | None = None, y: Array | None = None) -> Stage:
         """The stages of one record: by default the first, with everything measured."""
         steps, process = own.applied_to(self.steps) if own else self.steps, self.shared.process
@@ -77,6 +73,18 @@ def setting_of(problem: Problem, key: PRNGKeyArray) -> Setting:
     steps = problem.schedule.first_record()
     shared = call(_share, problem.fingerprint, problem.traced, model, steps, key, same_Q)
     return Setting(model, steps, shared, problem.m, problem.traced)
+
+
+def setting_for(problem: Problem, key: PRNGKeyArray, others: Any, gaps: bool) -> Setting:
+    """Ready to be differentiated, if it or the call's `others` are traced.
+
+    `gaps` says whether some measurements may be missing.
+    """
+    setting = setting_of(problem, key)
+    if not (problem.traced or _arrays.is_traced((setting, others))):
+        return setting
+    model = dataclasses.replace(setting.model, _guards_gaps=gaps)
+    return setting._replace(model=model, traced=True)
 
 
 def _share(model: Model, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:

@@ -151,6 +151,10 @@ DOUBTS = {
         "and adds Q there as at any other step. Let the motion and its noise depend on step.dt, "
         "or put the measurements of one time in one row."
     ),
+    "imprecise": (
+        "stderr is still above rtol at {where}, and reaching it would take over 100 million paths. "
+        "Ask for a larger rtol. If more paths hardly help, a few of them dominate the information."
+    ),
     "unknown_error": (
         "stderr is NaN from {where}: a single path or record is left there, and cannot show its "
         "own Monte Carlo error. Use more sequences, or more records of that length."

@@ -10,15 +10,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pcrlb_jax import _arrays, _footprint
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._audit import audit
-from pcrlb_jax._batching import Block, Fold, group_count, largest_block, map_records
 from pcrlb_jax._checks import Problem
 from pcrlb_jax._compile import call
 from pcrlb_jax._kalman import Beliefs, Scheme, first_belief, run_kalman
 from pcrlb_jax._methods import Method
 from pcrlb_jax._model import Stage
 from pcrlb_jax._noise import log_peak
+from pcrlb_jax._scale.fold import Fold, Task
+from pcrlb_jax._scale.layout import Block, Load, group_count, map_records, workspace
+from pcrlb_jax._scale.resources import Resources
 from pcrlb_jax._schedule import Own
-from pcrlb_jax._setting import PARTICLES, Setting, setting_of
+from pcrlb_jax._setting import PARTICLES, Setting, setting_for
 from pcrlb_jax._smc.cloud import Cloud, Options, moments
 from pcrlb_jax._smc.filter import run_filter
 from pcrlb_jax._smc.smoother import smoothed
@@ -52,30 +54,40 @@ def particles_of(method: Method) -> int:
 
 
 def run_tracks(
-    problem: Problem, records: Numbers, method: Method, key: PRNGKeyArray, smooth: bool
+    problem: Problem,
+    records: Numbers,
+    method: Method,
+    key: PRNGKeyArray,
+    smooth: bool,
+    resources: Resources,
 ) -> tuple[list[Array], Status]:
     """Each record's mean, covariance, log-likelihood and ess; and what went wrong."""
     _footprint.of_tracks(problem, particles_of(method))
-    setting, plan, count = setting_of(problem, key), problem.schedule, len(records)
-    traced = problem.traced or _arrays.is_traced((setting, records, method))
-    setting = setting.transformed(_arrays.may_have_gaps(records)) if traced else setting
+    setting = setting_for(problem, key, (records, method), _arrays.may_have_gaps(records))
+    plan, count = problem.schedule, len(records)
     rows, n, groups = len(plan.times), len(problem.model.names), group_count(count)
     shapes = [(rows, n), (rows, n, n), (), (rows,), (rows, len(KINDS)), (rows - 1, 2, n)]
     members = -(-count // groups)
-    tracks = Fold(
+    particles, side = particles_of(method), n + problem.m
+    task = Task(
         _add_tracks,
         _Track._make(np.zeros((members, *shape), _arrays.float_type()) for shape in shapes),
         (setting, method, smooth, groups),
         (records, plan.own),
         records=count,
         reruns=0,
-        largest_block=largest_block(particles_of(method), rows * (n + problem.m) ** 2),
-        trail=rows * (n + problem.m) * (particles_of(method) + (n + problem.m) ** 2),
+        load=Load(
+            particles,
+            workspace(particles, n, problem.m),
+            results=rows * side**2,
+            trail=rows * side * (particles + side**2),
+        ),
         fingerprint=problem.fingerprint,
-        traced=traced,
-    ).run()
+        traced=setting.traced,
+    )
+    tracks = Fold(task, resources).run(count)
     args = (tracks, setting, count, plan.faults, plan.own.live, isinstance(method, Options))
-    *fields, faults = call(_finish, problem.fingerprint, traced, *args)
+    *fields, faults = call(_finish, problem.fingerprint, setting.traced, *args)
     return fields, Status(faults, KINDS, count, method.filter)
 
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._batching import group_count
 from pcrlb_jax._information import Sums
 from pcrlb_jax._linalg import diagonal, safe_sqrt
+from pcrlb_jax._scale.layout import group_count
 
 _THINNING = 4  # no more: with very few particles the bias stops growing, and the change hides it
 _RERUNS = 5  # groups: an eighth of the most that there are

@@ -13,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _batching
 from tests.support import variances, walk
 
 GROWTH = pcrlb.models.growth()
@@ -105,7 +104,7 @@ def test_a_module_may_be_the_function():
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The filter lost the track")
-def test_jit_blocks_and_devices_do_not_change_the_result(monkeypatch):
+def test_jit_does_not_change_the_result():
     _, y = pcrlb.simulate(GROWTH, steps=4, sequences=83)
 
     def run(model, y):
@@ -114,9 +113,6 @@ def test_jit_blocks_and_devices_do_not_change_the_result(monkeypatch):
 
     expected = run(GROWTH, y)
     assert_allclose(jax.jit(run)(GROWTH, y), expected, rtol=1e-7)
-    monkeypatch.setattr(_batching, "_CPU_PARTICLES", 1200)
-    monkeypatch.setattr(_batching, "on_cpu", lambda: False)
-    assert_allclose(run(GROWTH, y), expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

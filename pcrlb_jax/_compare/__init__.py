@@ -15,6 +15,7 @@ from pcrlb_jax._compare.trial import Trial, groups_of, trial
 from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._model import Model
 from pcrlb_jax._result import Bound
+from pcrlb_jax._scale.resources import Devices, of_this_process
 from pcrlb_jax._table import printable
 from pcrlb_jax.filters import Filter
 
@@ -36,6 +37,7 @@ def compare(
     groups: Mapping[str, Sequence[str | int]] | None = None,
     best: bool | Filter = True,
     bound: Bound | None = None,
+    devices: Devices = None,
 ) -> Comparison:
     """Run filters on the same records, and say why each one misses the bound, if it does.
 
@@ -57,6 +59,7 @@ def compare(
             `filters.particle(...)` is used for it instead, and False skips it.
         bound: one that you have. By default it is taken along `states`, or from `y` if they
             have gaps.
+        devices: as in `from_measurements`, but only this process's.
 
     Example:
         >>> model = pcrlb.models.local_level()
@@ -65,17 +68,19 @@ def compare(
         [1.0, 1.3]
     """
     filters, best = named(filters), search.checked(best)
-    run = trial(model, steps, sequences, states, y, key, (times, t0, inputs))
-    chosen = groups_of(groups, run)
-    judged = {name for members in chosen.values() for name in members}
-    bound = None if bound is None else _checked(bound, run)
-    # Arrays come first: they take no time, and are the likeliest to be refused.
-    found = {
-        name: estimates(name, filters[name], run, judged)
-        for name in sorted(filters, key=lambda name: callable(filters[name]))
-    }
-    bound = _bound_of(run) if bound is None else bound
-    result = score(run, chosen, bound, {name: found[name] for name in filters}, best)
+    resources = of_this_process(devices)
+    with resources.in_use():
+        run = trial(model, steps, sequences, states, y, key, (times, t0, inputs), resources)
+        chosen = groups_of(groups, run)
+        judged = {name for members in chosen.values() for name in members}
+        bound = None if bound is None else _checked(bound, run)
+        # Arrays come first: they take no time, and are the likeliest to be refused.
+        found = {
+            name: estimates(name, filters[name], run, judged)
+            for name in sorted(filters, key=lambda name: callable(filters[name]))
+        }
+        bound = _bound_of(run) if bound is None else bound
+        result = score(run, chosen, bound, {name: found[name] for name in filters}, best)
     for message in result.warnings:
         warn(message)
     return result
@@ -83,6 +88,7 @@ def compare(
 
 def _bound_of(run: Trial) -> Bound:
     when: dict[str, Any] = dict(zip(("times", "t0", "inputs"), run.when, strict=True))
+    when["devices"] = run.resources.devices
     if np.isnan(run.states).any() or np.isnan(run.records).any():  # only `y` tells what is missing
         return from_measurements(run.model, run.y, key=run.key, filter="regularised", **when)
     return from_states(run.model, run.states, key=run.key, **when)

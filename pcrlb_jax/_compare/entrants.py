@@ -13,6 +13,7 @@ from pcrlb_jax._compare.trial import Trial, by_record
 from pcrlb_jax._errors import InputError, blamed
 from pcrlb_jax._kalman import MOMENT_DRAWS
 from pcrlb_jax._posterior import Posterior
+from pcrlb_jax._scale.programs import sharded
 from pcrlb_jax._schedule import Own, is_coarse
 from pcrlb_jax._status import ERRORS
 from pcrlb_jax.filters import Filter
@@ -52,7 +53,7 @@ def estimates(name: str, entrant: Any, trial: Trial, judged: set[str]) -> Estima
     label = f"filters[{name!r}]"
     if isinstance(entrant, Filter):
         try:
-            entrant = entrant._run(trial.model, trial.y, trial.key, trial.when)
+            entrant = entrant._run(trial.model, trial.y, trial.key, trial.when, trial.resources)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
     elif callable(entrant):
@@ -113,8 +114,12 @@ def _run(label: str, function: Callable[..., Any], trial: Trial) -> Any:
         return function(y, **{k: v for k, v in zip(_OFFERED, offered, strict=True) if k in wanted})
 
     keys = jax.random.split(jax.random.fold_in(trial.key, 1), len(trial.records))
+    count, devices = len(keys), trial.resources.devices[: len(keys)]
+    rows = np.arange(count + -count % len(devices)) % count  # as many for each device
+    given = jax.tree.map(lambda x: x[rows], (trial.records, keys, clocks, plan.own))
     with blamed(label, _USAGE), jax.default_matmul_precision("highest"):
-        return jax.jit(jax.vmap(one))(trial.records, keys, clocks, plan.own)
+        found = jax.jit(sharded(jax.vmap(one), devices))(*given)
+    return jax.tree.map(lambda x: np.asarray(x)[:count], found)
 
 
 def _keywords(function: Callable[..., Any]) -> set[str]:

@@ -10,6 +10,7 @@ from pcrlb_jax._checks import Problem
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._groups import Groups
 from pcrlb_jax._model import Model
+from pcrlb_jax._scale.resources import Resources
 from pcrlb_jax._simulate import simulate
 
 _SEQUENCES = 200
@@ -25,10 +26,18 @@ class Trial(NamedTuple):
     records: Float[np.ndarray, "M T m"]
     states: Float[np.ndarray, "M T+1 n"]  # NaN where unknown
     simulated: bool
+    resources: Resources
 
 
 def trial(
-    model: Any, steps: Any, sequences: Any, states: Any, y: Any, key: Any, when: tuple
+    model: Any,
+    steps: Any,
+    sequences: Any,
+    states: Any,
+    y: Any,
+    key: Any,
+    when: tuple,
+    resources: Resources,
 ) -> Trial:
     _checks.require_model(model)
     key, simulated = _checks.random_key(key), states is None and y is None
@@ -56,7 +65,7 @@ def trial(
     if np.isinf(truth).any():
         remedy = "Give NaN for what is not known."
         _arrays.require_finite("states", np.where(np.isnan(truth), 0, truth), remedy)
-    return Trial(model, y, when, key, problem, np.asarray(records), truth, simulated)
+    return Trial(model, y, when, key, problem, np.asarray(records), truth, simulated, resources)
 
 
 def _live_rows(problem: Problem) -> Bool[np.ndarray, "M T+1"]:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax import _jumps
-from pcrlb_jax._batching import progress
 from pcrlb_jax._compile import call, compiled
 from pcrlb_jax._errors import InputError
+from pcrlb_jax._scale.progress import progress
 from pcrlb_jax._study.objective import Objective
 from pcrlb_jax._study.scene import portable
 from pcrlb_jax._study.space import Entries, Point

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax import _arrays, _job
+from pcrlb_jax import _arrays, _run
 from pcrlb_jax._compile import call
 from pcrlb_jax._job import Job
 from pcrlb_jax._study import knobs
@@ -36,7 +36,7 @@ class Objective(NamedTuple):
 
     def loss(self, point: Point, key: PRNGKeyArray) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """And the criterion."""
-        size = self.criterion.size(_job.run(self.job_at(point), key).bound.covariance)
+        size = self.criterion.size(_run.run(self.job_at(point), key).bound.covariance)
         return self.criterion.loss(size), size
 
     def slope(self, point: Point, key: PRNGKeyArray) -> tuple[tuple[Array, Array], Point]:
@@ -47,7 +47,7 @@ class Objective(NamedTuple):
 
     def sizes(self, point: Any, key: PRNGKeyArray) -> tuple[Float[np.ndarray, " variants"], Any]:
         """The criterion of each variant behind the error bars; and the `Bound`."""
-        found = _job.run(self.job_at(jnp.asarray(point)), key, keep_variants=True)
+        found = _run.run(self.job_at(jnp.asarray(point)), key, keep_variants=True)
         sizes = call(
             _each_size, self.job.problem.fingerprint, False, self.criterion, found.variants
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from pcrlb_jax import _arrays, _checks, _job
+from pcrlb_jax import _arrays, _checks, _job, _run
 from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._job import Job
 from pcrlb_jax._model import Model
@@ -91,7 +91,7 @@ def optimize(
     objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)
     judge = objective._replace(job=_larger(job))
     before, bound = judge.sizes(objective.space.start, jax.random.fold_in(key, _TEST))
-    _job.report_on(bound, doubts=False)
+    _run.report_on(bound, doubts=False)
 
     if goal is not None:
         search = solve(judge, float(goal), jax.random.fold_in(key, _SEARCH))
@@ -146,7 +146,7 @@ def _larger(job: Job) -> Job:
     if job.data is not None or jax.tree.leaves(problem.schedule.own):
         return job
     count = min(_TEST_PATHS, _TEST_STATES // len(problem.schedule.times))
-    return _job.simulated(problem._replace(records=max(count, problem.records)))
+    return _job.simulated(problem._replace(records=max(count, problem.records)), job.resources)
 
 
 def _best(judge: Objective, search: Search, key: PRNGKeyArray) -> np.ndarray:
@@ -177,7 +177,7 @@ def _design(
         bound = dataclasses.replace(
             bound, times=bound.times[0] + np.append(0, values["dt"].cumsum())
         )
-    _job.report_on(bound)
+    _run.report_on(bound)
     for message in search.doubts:
         warn(message)
     return Design(

@@ -7,6 +7,7 @@ from pcrlb_jax._errors import InputError
 from pcrlb_jax._job import Job
 from pcrlb_jax._methods import Method
 from pcrlb_jax._model import Model
+from pcrlb_jax._scale.resources import of_this_process
 
 
 def job_of(
@@ -28,14 +29,16 @@ def job_of(
             f"{' and y' * (method is not None)}. This call gives {' and '.join(given) or 'none'}."
         )
     if y is not None and method is not None:
-        job = _job.measured(*_checks.measurements(model, y, *when), method)
+        job = _job.measured(*_checks.measurements(model, y, *when), method, of_this_process())
     elif states is not None:
-        job = _job.along(*_checks.paths(model, states, *when))
+        job = _job.along(*_checks.paths(model, states, *when), of_this_process())
     else:
         count = _arrays.count(
             "sequences", sequences[1] if sequences[0] is None else sequences[0], 2
         )
-        job = _job.simulated(_checks.problem(model, count, _arrays.count("steps", steps), *when))
+        job = _job.simulated(
+            _checks.problem(model, count, _arrays.count("steps", steps), *when), of_this_process()
+        )
     if job.problem.traced or _arrays.is_traced(job):
         raise InputError(
             "A study runs its own compiled code. Call it outside jax.jit, vmap and grad."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax import _checks, _groups, _job, _jumps
+from pcrlb_jax import _checks, _groups, _jumps, _run
 from pcrlb_jax._compile import call
 from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._job import Job
@@ -76,8 +76,8 @@ def sensitivity(
     job = job_of(model, (times, t0, inputs), steps, (sequences, _SEQUENCES), states, y, method)
     chosen, left_out = _usual(job) if names is None else (_parsed(names, job), [])
     grouped, key = _groups.checked(groups, model.names), _checks.random_key(key)
-    found = _job.run(job, key, keep_variants=True)
-    _job.report_on(found.bound)
+    found = _run.run(job, key, keep_variants=True)
+    _run.report_on(found.bound)
 
     slopes, notes, doubts = _slopes(job, chosen, key)
     members = _groups.members(model.names, grouped).T.astype(float)
@@ -149,7 +149,7 @@ def _scaled(job: Job, chosen: list[_Knob], logs: Float[Array, " K"]) -> Job:
 
 
 def _variances(job: Job, chosen: list[_Knob], logs: Float[Array, " K"], key: PRNGKeyArray) -> Array:
-    variants = _job.run(_scaled(job, chosen, logs), key, keep_variants=True).variants
+    variants = _run.run(_scaled(job, chosen, logs), key, keep_variants=True).variants
     assert variants is not None
     return diagonal(variants)
 

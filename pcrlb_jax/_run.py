@@ -1,0 +1,197 @@
+"""From a job to a bound: fold the records, pool the groups, and report."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from pcrlb_jax import (
+    _approximation,
+    _arrays,
+    _checks,
+    _evidence,
+    _footprint,
+    _job,
+    _jumps,
+    _precision,
+)
+from pcrlb_jax._audit import audit
+from pcrlb_jax._compile import call, compiled
+from pcrlb_jax._errors import InputError
+from pcrlb_jax._estimate import Estimate, estimate
+from pcrlb_jax._evidence import Evidence
+from pcrlb_jax._fit import Fit
+from pcrlb_jax._job import Job
+from pcrlb_jax._result import Bound
+from pcrlb_jax._scale.checkpoint import Checkpoint
+from pcrlb_jax._scale.fold import Fold, Task
+from pcrlb_jax._scale.layout import Load, Share, workspace
+from pcrlb_jax._setting import Setting, setting_for
+from pcrlb_jax._smc.cloud import Options
+from pcrlb_jax._status import KINDS, Status, report
+
+_BRIEF = 10**6  # operations of the recursion, which take milliseconds
+
+# From the groups' evidence, the number of records, and any further faults.
+_Finish = Callable[[Evidence, int, dict[str, Any]], Estimate]
+
+
+class Outcome(NamedTuple):
+    bound: Bound
+    variants: Float[Array, "T+1 variants n n"] | None  # the covariances behind `stderr`, if kept
+    setting: Setting
+
+
+def bound_of(job: Job, key: Any) -> Bound:
+    bound, _, setting = run(job, key)
+    if setting.traced:
+        deciders = call(_jumps.deciders, job.problem.fingerprint, True, setting, job.states_move)
+        _jumps.warn_if_differentiated(deciders)
+    report_on(bound)
+    return bound
+
+
+def report_on(bound: Bound, doubts: bool = True) -> None:
+    report(bound.status, bound.fit, doubts)
+
+
+def run(job: Job, key: Any, keep_variants: bool = False) -> Outcome:
+    """It reports nothing."""
+    problem, key = job.problem, _checks.random_key(key)
+    _footprint.of_bound(problem, job.sizes)
+    setting = setting_for(problem, key, (job.data, job.method), job.gaps)
+    job = _transformable(job) if setting.traced else job
+    path, processes = job.resources.checkpoint, job.resources.processes
+    if processes.count > 1:
+        _job.require_agreement(job.resources, _job.common_identity(job, key))
+    checkpoint = None if path is None else Checkpoint(path, _job.identity(job, key))
+    fold = Fold(_task(job, setting), job.resources, checkpoint)
+    found, count = _in_rounds(job, setting, fold, _finisher(job, setting, fold, keep_variants))
+    kind, covers = _job.labels(job, count)
+    bound = Bound(
+        covariance=found.covariance,
+        information=found.information,
+        rmse=found.rmse,
+        stderr=found.stderr,
+        times=problem.schedule.times,
+        records=found.records,
+        ess=found.ess if job.sizes.particles else None,
+        fit=found.check and Fit(found.tally.squares, found.tally.measured, found.check),
+        status=Status(found.faults, KINDS, count, job.method.filter if job.method else ""),
+        names=problem.model.names,
+        kind=kind,
+        stderr_covers=covers,
+    )
+    return Outcome(bound, found.variants, setting)
+
+
+def _transformable(job: Job) -> Job:
+    """The host takes no part in a traced run. So each process simulates all the paths."""
+    for name, value in {"rtol": job.rtol, "checkpoint": job.resources.checkpoint}.items():
+        if value is not None:
+            raise InputError(
+                f"{name} does not work under jax.jit, vmap or grad. Leave it out there, or make "
+                "the call outside."
+            )
+    if job.share.places is not None:
+        raise InputError(_job.ACROSS_PROCESSES)
+    return job._replace(resources=job.resources.alone(), share=Share())
+
+
+def _in_rounds(job: Job, setting: Setting, fold: Fold, finish: _Finish) -> tuple[Estimate, int]:
+    """One round, or as many as `rtol` takes; and the number of records in the end."""
+    count, repeats = job.sizes.records, job.sizes.runs // job.sizes.records
+    if job.rtol is not None:  # a checkpoint may be from a later round
+        count = max(
+            count, *(int(x["goal"]) for x in job.resources.processes.exchange(goal=fold.goal))
+        )
+    while True:
+        groups = _of_all_processes(job, setting, fold.run(count * repeats))
+        found = finish(groups, count, {})
+        if job.rtol is None:
+            return found, count
+        excess = _precision.excess(found.rmse, found.stderr, job.rtol)
+        if (more := _precision.next_draw(count, excess.max())) is None or np.isnan(
+            found.rmse
+        ).any():
+            return finish(groups, count, {"imprecise": excess > 1}), count
+        count = more
+
+
+def _of_all_processes(job: Job, setting: Setting, groups: Evidence) -> Evidence:
+    """Only these sums cross between processes: a group at a time, to keep memory flat."""
+    processes, (leaves, structure) = job.resources.processes, jax.tree.flatten(groups)
+    if processes.count == 1:
+        return groups
+    merged = [np.empty_like(leaf) for leaf in leaves]
+    for group in range(len(groups.tally)):
+        mine = {str(index): leaf[group] for index, leaf in enumerate(leaves)}
+        told = processes.exchange(first=job.share.first, **mine)
+        told.sort(key=lambda each: each["first"])
+        parts = structure.unflatten([np.stack([each[name] for each in told]) for name in mine])
+        found = call(_evidence.combine, job.problem.fingerprint, False, parts, setting)
+        for kept, leaf in zip(merged, jax.tree.leaves(found), strict=True):
+            kept[group] = leaf
+    return structure.unflatten(merged)
+
+
+def _finisher(job: Job, setting: Setting, fold: Fold, keep_variants: bool) -> _Finish:
+    """Its code compiles while the records run."""
+    model, plan, sizes = job.problem.model, job.problem.schedule, job.sizes
+    code, rows = (job.problem.fingerprint, setting.traced), np.arange(len(plan.times))
+    one_draw = job.data is None and sizes.records == 1
+    known = plan.faults | {"unknown_error": one_draw & (rows > 0), "imprecise": rows < 0}
+    examine, audited = None, None
+    if model._sampled:
+        examine = compiled(audit, *code, setting, _evidence.empty(setting).pairs, True)
+        audited = jax.ShapeDtypeStruct((len(rows), len(KINDS)), _arrays.float_type())
+    side = len(model.names) + setting.m
+    brief = len(rows) * sizes.groups * side**3 < _BRIEF and not model._prior_traits.sampled
+    example = (fold.result_shape, audited, setting, sizes, np.int32(0), known, keep_variants)
+    # A collapse is rare and slow to compile, so its code waits until it is needed, if it can.
+    usual = compiled(estimate, *code, *example, setting.traced, brief=brief)
+
+    def finish(groups: Evidence, count: int, faults: dict[str, Any]) -> Estimate:
+        audited = examine and examine(setting, groups.pairs[0], True)  # pyright: ignore
+        args = (groups, audited, setting, sizes, np.int32(count), known | faults, keep_variants)
+        found = usual(*args, setting.traced)
+        if not setting.traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():
+            found = call(estimate, *code, *args, True)
+        return found
+
+    return finish
+
+
+def _task(job: Job, setting: Setting) -> Task:
+    method, sizes, plan = job.method, job.sizes, job.problem.schedule
+    # With `rtol`, one program serves all rounds, so it is made for a large one.
+    runs = sizes.runs if job.rtol is None else max(sizes.runs, _precision.USUAL_DRAW)
+    if method is None:
+        cloud = _evidence.draws_per_path(setting.model, runs)
+        add, shared = _evidence.add_paths, (setting, cloud)
+    elif isinstance(method, Options):
+        cloud, add, shared = method.particles, _evidence.add_records, (setting, sizes, method)
+    else:
+        cloud, add, shared = 1, _approximation.add_approximations, (setting, method)
+    n, steps = len(setting.model.names), len(plan.steps.k)
+    side, own_terms = n + setting.m, method is not None or plan.own.changes_steps
+    load = Load(
+        cloud,
+        workspace(cloud, n, setting.m),
+        results=steps * side ** (2 if own_terms else 1),
+        trail=steps * side * (cloud + side**2 * own_terms),
+    )
+    return Task(
+        add,
+        _evidence.empty(setting, isinstance(method, Options)),
+        shared,
+        (job.data, plan.own),
+        records=runs,
+        reruns=sizes.reruns,
+        load=load,
+        fingerprint=job.problem.fingerprint,
+        traced=setting.traced,
+        share=job.share,
+    )

@@ -1,0 +1,1 @@
+"""Where and in what pieces the records run. None of it changes a result, beyond rounding."""

@@ -1,0 +1,82 @@
+import io
+import subprocess
+import sys
+import types
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pcrlb_jax import _limits
+from pcrlb_jax._scale import layout, progress
+from pcrlb_jax._scale.layout import Load, Share
+
+
+@given(st.integers(1, 5000), st.integers(1, 9))
+def test_every_record_is_in_one_group_of_one_process_and_no_group_is_empty(records, processes):
+    groups, dealt = layout.group_count(records), np.array_split(np.arange(records), processes)
+    for places in ([None] * processes, dealt):
+        shares = [Share(rank, processes, places[rank]) for rank in range(processes)]
+        for group in range(groups):
+            members = sorted(i for share in shares for i in share.members(group, groups, records))
+            assert members == list(range(group, records, groups)) != []
+
+
+@given(
+    st.integers(1, 45),
+    st.integers(1, 10**6),
+    st.integers(1, 10**6),
+    st.integers(1, 16),
+    st.booleans(),
+    st.none() | st.integers(1, 500),
+)
+def test_a_chunk_stays_within_the_request_or_the_budget(
+    groups, members, particles, devices, cpu, chunk
+):
+    load = Load(particles, layout.workspace(particles, 4, 2), 1000, 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layout, "on_cpu", lambda: cpu)
+        patch.setattr(layout, "cores", lambda: 64)
+        patch.setattr(_limits, "memory", lambda on_device: 2**32)
+        shape = layout.shape_of(groups, members, load, devices, chunk)
+    at_once = shape.abreast * shape.block
+    assert min(shape) >= 1
+    assert at_once <= chunk if chunk else at_once * shape.threads * 8 * load.workspace <= 2**30
+
+
+def test_an_accelerator_gets_the_whole_ballistic_job_at_once(monkeypatch):
+    monkeypatch.setattr(layout, "on_cpu", lambda: False)
+    monkeypatch.setattr(_limits, "memory", lambda on_device: 12 * 2**30)
+    load = Load(1000, layout.workspace(1000, 4, 2), 60 * 36, 0)
+    assert layout.shape_of(45, 5, load, 1, None) == (1, 45, 5, 1)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "notebook", "shown"),
+    [(True, False, True), (False, True, True), (False, False, False)],
+)
+def test_progress_shows_in_a_terminal_and_a_notebook_only(monkeypatch, terminal, notebook, shown):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    if not notebook:
+        monkeypatch.delitem(sys.modules, "ipykernel")
+    with progress.progress(80, " runs") as bar:
+        bar.update()
+    assert ("/80" in stream.getvalue()) == shown
+
+
+def test_a_model_that_solves_a_system_for_each_particle_does_not_hang():
+    """It also holds that no LAPACK call is left, by making the lock for such programs unusable."""
+    script = (
+        "import jax.numpy as jnp, pcrlb_jax as pcrlb;"
+        "pcrlb._compile._ONE_AT_A_TIME = None;"
+        "f = lambda x, _: jnp.linalg.solve(2 * jnp.eye(4) + jnp.outer(x, x) / 99, x);"
+        "prior = pcrlb.Gaussian(0, [1] * 4);"
+        "model = pcrlb.additive(f, lambda x, _: x[0], Q=1, R=1, prior=prior);"
+        "assert pcrlb.from_measurements(model, jnp.zeros((4, 5)), particles=4000).status.ok"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
