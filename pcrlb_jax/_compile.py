@@ -14,7 +14,7 @@ from jax.core import eval_jaxpr
 from jax.lax import linalg
 
 from pcrlb_jax import _lanes
-from pcrlb_jax._arrays import default_device, is_traced
+from pcrlb_jax._arrays import is_traced, on_cpu
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._model import Model
 
@@ -36,10 +36,6 @@ _LIGHTLY = {"xla_backend_optimization_level": 1}
 # thread of that same pool. With such a call on every core, none is left to do the work.
 _WAITS_FOR_THE_POOL = re.compile(r"@lapack_|stablehlo\.fft")
 _ONE_AT_A_TIME = threading.Lock()
-
-
-def on_cpu() -> bool:
-    return default_device().platform == "cpu"
 
 
 @dataclasses.dataclass(frozen=True)

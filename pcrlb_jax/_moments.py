@@ -56,7 +56,7 @@ def _mean(function: Callable[..., list[Array]], weights: Weights, *batches: Batc
     def kept(weight: Array, *args: Array) -> list[Array]:
         return [jnp.where(weight == 0, 0, value) for value in function(*args)]
 
-    return _lanes.averages(_lanes.each(kept, _lanes.split(weights), *batches), weights)
+    return _lanes.averages(_lanes.terms(kept, weights, _lanes.split(weights), *batches), weights)
 
 
 def sensed(
@@ -84,7 +84,7 @@ def sensed(
     if traits.sampled:
         randomness = traits.randomness(seed, ids, len(stage.y))
         return _mean(drawn, sample.weights, sample.states, randomness)[0], True
-    informations = _lanes.each(exact, sample.states)
+    informations = _lanes.terms(exact, sample.weights, sample.states)
     return _lanes.averages([informations], sample.weights)[0], informations.differs
 
 
@@ -191,7 +191,7 @@ def _moved_additively(
     mean = model._strictly(lambda x: model._next(x, stage)._centre)
     slopes = _lanes.each(jax.jacfwd(mean), sample.states)
     centre, deviations = _lanes.about(slopes, typical)
-    spreads = _lanes.each(lambda D: [D, gram(process.whiten @ D)], deviations)
+    spreads = _lanes.terms(lambda D: [D, gram(process.whiten @ D)], sample.weights, deviations)
     D, C = _lanes.averages(spreads, sample.weights)
     rigid = _rigid(slopes, centre, process.singular, process.null, sample.weights)
     return Motion(centre, D, C, rigid, None), slopes.differs
@@ -209,7 +209,7 @@ def _moved_exactly(
         relative = whiten @ D
         return [gram(relative) + shape, gram(whiten), whiten.T @ relative, gram(root.T), nullity]
 
-    each = _lanes.each(terms, deviations, found.shape, *found.noise[:3])
+    each = _lanes.terms(terms, sample.weights, deviations, found.shape, *found.noise[:3])
     C, W, B, Q, nullity = _lanes.averages(each, sample.weights)
     rigid = _rigid(found.slope, centre, nullity > 0, found.noise.null, sample.weights)
     varies = found.slope.differs or any(batch.differs for batch in each)

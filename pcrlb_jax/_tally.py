@@ -62,12 +62,12 @@ def watch(model: Model, cloud: Cloud, stage: Stage) -> Watch:
         residual = masked(model._wrap(stage.y - expected), stage.measured)
         return [residual, residual**2, *noise]
 
-    batches = [predicted]
+    batches, weights = [predicted], cloud.prediction.weights
     if not traits.has_closed_form:
         seed = _lanes.branch(cloud.seed, FRESH_MEASUREMENTS)
         batches.append(traits.randomness(seed, jnp.arange(predicted.size), len(stage.y)))
     state, residual, squared, *noise = _lanes.averages(
-        [predicted, *_lanes.each(powers, *batches)], cloud.prediction.weights
+        [predicted, *_lanes.terms(powers, weights, *batches)], weights
     )
     pair = None
     if model._sampled or stage.sensor is None:

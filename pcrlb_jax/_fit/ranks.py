@@ -78,7 +78,7 @@ def rank(model: Model, cloud: Cloud, stage: Stage, weighted: bool) -> Rank:
     # Neighbours are often siblings, so each draw is set beside a distant one.
     others = _lanes.take(draws, jnp.asarray(np.roll(ids, len(ids) // 2)))
     evenly = jnp.full(len(ids), 1 / len(ids))
-    return Rank(*_lanes.averages(_lanes.each(compare, draws, centres, others), evenly))
+    return Rank(*_lanes.averages(_lanes.terms(compare, evenly, draws, centres, others), evenly))
 
 
 def scores(

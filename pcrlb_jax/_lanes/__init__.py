@@ -4,12 +4,12 @@ The rest of the library writes functions of one particle, in ordinary matrix alg
 them with `each`. See docs/speed.md for why that beats `jax.vmap`.
 """
 
-from pcrlb_jax._lanes.across import cumsum, exp_below, largest
+from pcrlb_jax._lanes.across import cumsum, dots, exp_below, largest
 from pcrlb_jax._lanes.batch import Batch, about, averages, join, one_of, split, take
 from pcrlb_jax._lanes.draws import Seed, branch, keys, normal, threefry, uniform
 from pcrlb_jax._lanes.fence import gated
 from pcrlb_jax._lanes.loop import recomputed, scan
-from pcrlb_jax._lanes.unroll import each
+from pcrlb_jax._lanes.unroll import each, terms
 
 __all__ = [
     "Batch",
@@ -18,6 +18,7 @@ __all__ = [
     "averages",
     "branch",
     "cumsum",
+    "dots",
     "each",
     "exp_below",
     "gated",
@@ -30,6 +31,7 @@ __all__ = [
     "scan",
     "split",
     "take",
+    "terms",
     "threefry",
     "uniform",
 ]

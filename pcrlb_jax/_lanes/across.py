@@ -5,9 +5,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._lanes.fence import fence
+from pcrlb_jax._arrays import on_cpu
+from pcrlb_jax._lanes.fence import GATED, fence
 
 _WIDEST = 12
 
@@ -23,6 +25,26 @@ def cumsum(values: Int[Array, " N"]) -> Int[Array, " N"]:
         windows = [values[start : start + length] for start in range(0, width * stride, stride)]
         [values] = fence([sum(windows[1:], windows[0])])
     return values
+
+
+def sums_in_one_loop(weights: Float[Array, " N"]) -> bool:
+    """Whether XLA vectorises a loop that works out several terms and adds each to its own sum.
+
+    On a CPU only the older emitters do, which `_compile` chooses where they exist. A gradient
+    needs the terms stored, and a long running sum in float32 would lose digits.
+    """
+    vectorises = not on_cpu() or jaxlib.__version__.startswith("0.10.")
+    return vectorises and not GATED.get() and (len(weights) <= 2**16 or weights.itemsize > 4)
+
+
+def dots(lanes: list[Float[Array, " N"]], weights: Float[Array, " N"]) -> Float[Array, " lanes"]:
+    """Each lane's weighted sum."""
+    if not sums_in_one_loop(weights):
+        return jnp.stack(lanes) @ weights
+    terms = [lane * weights for lane in lanes * (1 if lanes[1:] else 2)]  # XLA splits a lone sum
+    zeros = [jnp.zeros((), terms[0].dtype)] * len(terms)
+    add = lambda left, right: list(map(jax.lax.add, left, right))  # noqa: E731
+    return jnp.stack(jax.lax.reduce(terms, zeros, add, (0,))[: len(lanes)])
 
 
 def largest(values: Float[Array, " N"]) -> Float[Array, ""]:

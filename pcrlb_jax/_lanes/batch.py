@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
+from pcrlb_jax._lanes.across import dots
 from pcrlb_jax._lanes.fence import fence
 
 Shape = tuple[int, ...]
@@ -92,7 +93,7 @@ def one_of(batch: Batch, index: Int[Array, ""]) -> Batch:
 def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[Array]:
     """Each batch's mean, under weights that sum to one. It is exact where `differs` is false."""
     lanes = _varying_lanes(batches)
-    means = jnp.stack(list(lanes.values())) @ weights if lanes else weights[:0]
+    means = dots(list(lanes.values()), weights) if lanes else weights[:0]
 
     def average(batch: Batch) -> Array:
         if not is_small(batch.shape):

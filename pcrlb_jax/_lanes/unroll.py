@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array
 
 from pcrlb_jax._dataflow import bind
+from pcrlb_jax._lanes.across import sums_in_one_loop
 from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, stored
 from pcrlb_jax._lanes.rules import Numbers, rule_for
 from pcrlb_jax._lanes.table import Table
@@ -32,17 +34,29 @@ _Value = Numbers | _Whole
 
 def each(function: Callable[..., Any], *batches: Batch) -> Any:
     """`jax.vmap(function)` for batches. Each array that it returns comes back as a batch."""
+    results, structure = _unrolled(function, batches)
+    return structure.unflatten(stored(results))
+
+
+def terms(function: Callable[..., Any], weights: Array, *batches: Batch) -> Any:
+    """`each`, for results that are only averaged under `weights`, and so need not be stored."""
+    results, structure = _unrolled(function, batches)
+    return structure.unflatten(results if sums_in_one_loop(weights) else stored(results))
+
+
+def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
     one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
     # A new function each time, or JAX would reuse a trace with stale values from its closure.
     program, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*one_particle)
     if _cost(program) > _BUDGET:
-        return jax.tree.map(split, jax.vmap(function)(*map(join, batches)))
+        arrays, structure = jax.tree.flatten(jax.vmap(function)(*map(join, batches)))
+        return list(map(split, arrays)), structure
     replay = _Replay(batches[0].size)
     values = replay.run(program, [replay.unpack(batch) for batch in batches])
     shapes, structure = jax.tree.flatten(results)
     replay.table.values(n for value in values if not isinstance(value, _Whole) for n in value.flat)
     packed = [replay.pack(value, like.shape) for value, like in zip(values, shapes, strict=True)]
-    return structure.unflatten(stored(packed))
+    return packed, structure
 
 
 def _cost(program: Any) -> int:

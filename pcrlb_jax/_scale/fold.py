@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pcrlb_jax._compile import call, compiled, on_cpu
+from pcrlb_jax._arrays import on_cpu
+from pcrlb_jax._compile import call, compiled
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._scale.checkpoint import Checkpoint
 from pcrlb_jax._scale.layout import Block, Load, Share, group_count, shape_of

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax import _arrays, _lanes, _limits
-from pcrlb_jax._compile import on_cpu
+from pcrlb_jax._arrays import on_cpu
 
 MOST_GROUPS = 40
 

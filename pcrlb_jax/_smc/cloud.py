@@ -126,17 +126,17 @@ def weigh(
         top = _lanes.largest(fits)
     weights, log_mean = normalised(fits, top)
     evidence = jnp.where(best == -jnp.inf, best, log_mean)
-    return Pairs(origins, children, weights, evidence, best, weights @ weights)
+    return Pairs(origins, children, weights, evidence, best, _lanes.dots([weights], weights)[0])
 
 
 def normalised(logs: Logs, top: Float[Array, ""]) -> tuple[Weights, Float[Array, ""]]:
     """Weights that sum to one, and the log of their former mean. `top` is the largest log."""
     weights = _lanes.exp_below(logs, top)
-    total = weights.sum()
+    [total] = _lanes.dots([weights], jnp.ones_like(weights))
     return weights * (1 / total), top + jnp.log(total / len(logs))
 
 
 def moments(states: Batch, weights: Weights) -> tuple[State, Matrix]:
     [mean] = _lanes.averages([states], weights)
-    squares = _lanes.each(lambda x: jnp.outer(x - mean, x - mean), states)
+    squares = _lanes.terms(lambda x: jnp.outer(x - mean, x - mean), weights, states)
     return mean, _lanes.averages([squares], weights)[0]
