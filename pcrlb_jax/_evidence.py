@@ -204,9 +204,7 @@ def add_paths(total: Evidence, block: Block, setting: Setting, repeats: int) -> 
 def merge(total: Evidence, clouds: Clouds, setting: Setting, live: Live | None) -> Evidence:
     terms = clouds.terms
     counts = jnp.broadcast_to(clouds.records[:, None], terms.I.shape[:2]).astype(terms.I.dtype)
-    added = jax.vmap(partial(sums, same_Q=setting.same_Q))(
-        terms.motion, terms.I, clouds.process, counts
-    )
+    added = sums(terms.motion, terms.I, clouds.process, counts, setting.same_Q)
     columns = jax.lax.stop_gradient(jnp.concatenate(clouds.tally, axis=-1))
     if live is not None:
         added, columns = _until_the_end((added, columns), live)

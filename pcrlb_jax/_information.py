@@ -53,13 +53,13 @@ class Sums(NamedTuple):
 
 
 def sums(
-    motion: Motion, I: Matrices, process: Factor | None, counts: Float[Array, " T"], same_Q: bool
+    motion: Motion, I: Matrices, process: Factor | None, counts: Float[Array, "B T"], same_Q: bool
 ) -> Sums:
-    """One cloud's means at every step, counted there as so many records."""
+    """Each cloud's means at every step, counted there as so many records."""
     F, C, noise = motion.centre, motion.C, motion.noise
     if noise is None:
         assert process is not None and motion.D is not None
-        F, C = F + motion.D, C - gram(process.whiten @ motion.D)
+        F, C = F + motion.D, C - gram(product(process.whiten, motion.D))
         nullity = jnp.any(process.null != 0, axis=-1).sum(axis=-1).astype(I.dtype)
         noise = Noise(gram(process.whiten), jnp.zeros_like(I), gram(process.root.mT), nullity)
     extent = (None, None) if same_Q else (noise.Q, noise.nullity)

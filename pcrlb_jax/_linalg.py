@@ -53,7 +53,7 @@ def product(
 
 
 def gram(rows: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
-    return rows.mT @ rows
+    return rows.mT @ rows if rows.ndim == 2 else product(rows.mT, rows)
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:

@@ -29,6 +29,7 @@ class Stage(NamedTuple):
     process: Factor | None  # of Q
     variances: Measurement | None  # the diagonal of R
     sensor: Factor | None  # of R's marginal on the measured components
+    singular: Bool[Array, ""] | None  # Q is; None if it is known not to be, at any step
 
 
 class Model(eqx.Module):
@@ -100,7 +101,8 @@ class Model(eqx.Module):
                 _arrays.as_matrix(by_component(R, measured) if varies else R(), len(y)), measured
             )
             noise = diagonal(R), factor(R)
-        return Stage(step, jnp.where(measured, y, 0), measured, process, *noise)
+        singular = None if process is None else process.singular
+        return Stage(step, jnp.where(measured, y, 0), measured, process, *noise, singular)
 
     def _turns(self, offset: Measurement) -> Measurement:
         """The whole turns in the angles of `offset`."""

@@ -189,11 +189,14 @@ def _moved_additively(
     process = stage.process
     assert process is not None
     mean = model._strictly(lambda x: model._next(x, stage)._centre)
-    slopes = _lanes.each(jax.jacfwd(mean), sample.states)
+    if stage.singular is None:
+        slopes = _lanes.terms(jax.jacfwd(mean), sample.weights, sample.states)
+    else:
+        slopes = _lanes.each(jax.jacfwd(mean), sample.states)
     centre, deviations = _lanes.about(slopes, typical)
     spreads = _lanes.terms(lambda D: [D, gram(process.whiten @ D)], sample.weights, deviations)
     D, C = _lanes.averages(spreads, sample.weights)
-    rigid = _rigid(slopes, centre, process.singular, process.null, sample.weights)
+    rigid = _rigid(slopes, centre, stage.singular, process.null, sample.weights)
     return Motion(centre, D, C, rigid, None), slopes.differs
 
 
@@ -217,7 +220,7 @@ def _moved_exactly(
 
 
 def _rigid(
-    slopes: Batch, centre: Matrix, singular: Array, nulls: Batch | Matrix, weights: Weights
+    slopes: Batch, centre: Matrix, singular: Array | None, nulls: Batch | Matrix, weights: Weights
 ) -> Matrix:
     """Only its range counts, so it has no derivative."""
     slopes, centre, nulls, weights = jax.lax.stop_gradient((slopes, centre, nulls, weights))
@@ -229,4 +232,6 @@ def _rigid(
         return jnp.tensordot(weights, each, 1)
 
     none = jnp.zeros_like(centre)
-    return jax.lax.cond(singular, escapes, lambda: none) if slopes.differs else none
+    if singular is None or not slopes.differs:
+        return none
+    return jax.lax.cond(singular, escapes, lambda: none)

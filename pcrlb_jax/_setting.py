@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from pcrlb_jax import _arrays, _lanes
@@ -39,6 +40,7 @@ class Setting(NamedTuple):
     shared: Shared
     m: int
     traced: bool  # under a transformation of the user's, which may differentiate it
+    definite: bool  # all share one Q, and it is known to be nowhere singular
 
     @property
     def same_Q(self) -> bool:
@@ -50,7 +52,8 @@ class Setting(NamedTuple):
         if not self.same_Q and isinstance(self.model._transition, Additive):
             process = jax.vmap(lambda step: factor(self.model._process_noise(step)))(steps)
         y = jnp.zeros((len(steps.k), self.m)) if y is None else y
-        return jax.vmap(self.model._stage)(steps, y, process)
+        stages = jax.vmap(self.model._stage)(steps, y, process)
+        return stages._replace(singular=None) if self.definite else stages
 
     def seeds(self, stream: int, record: Int[Array, ""] | int = 0) -> UInt32[Array, "T+1 2"]:
         """A seed for the prior and for each step."""
@@ -72,7 +75,9 @@ def setting_of(problem: Problem, key: PRNGKeyArray) -> Setting:
     )
     steps = problem.schedule.first_record()
     shared = call(_share, problem.fingerprint, problem.traced, model, steps, key, same_Q)
-    return Setting(model, steps, shared, problem.m, problem.traced)
+    null = None if problem.traced or shared.process is None else shared.process.null
+    definite = null is not None and _arrays.is_concrete(null) and not np.asarray(null).any()
+    return Setting(model, steps, shared, problem.m, problem.traced, definite)
 
 
 def setting_for(problem: Problem, key: PRNGKeyArray, others: Any, gaps: bool) -> Setting:

@@ -6,12 +6,20 @@ import math
 import jax
 import jax.numpy as jnp
 import jaxlib
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Float64, Int
 
 from pcrlb_jax._arrays import on_cpu
 from pcrlb_jax._lanes.fence import GATED, fence
 
 _WIDEST = 12
+_ROUNDER = 1.5 * 2**52
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)  # whole multiples of the first are exact
+# From mpmath.chebyfit on |x| ≤ log(2) / 2, highest power first.
+_EXP = (
+    *(2.5110037605963777e-08, 2.763263963904103e-07, 2.755724091857897e-06, 2.4801485482328494e-05),
+    *(0.00019841269890047113, 0.0013888888952314775, 0.008333333333319601, 0.0416666666664881),
+    *(0.1666666666666668, 0.5000000000000019, 1.0, 1.0),
+)
 
 
 def cumsum(values: Int[Array, " N"]) -> Int[Array, " N"]:
@@ -41,10 +49,10 @@ def dots(lanes: list[Float[Array, " N"]], weights: Float[Array, " N"]) -> Float[
     """Each lane's weighted sum."""
     if not sums_in_one_loop(weights):
         return jnp.stack(lanes) @ weights
-    terms = [lane * weights for lane in lanes * (1 if lanes[1:] else 2)]  # XLA splits a lone sum
+    terms = [lane * weights for lane in lanes]
     zeros = [jnp.zeros((), terms[0].dtype)] * len(terms)
     add = lambda left, right: list(map(jax.lax.add, left, right))  # noqa: E731
-    return jnp.stack(jax.lax.reduce(terms, zeros, add, (0,))[: len(lanes)])
+    return jnp.stack(jax.lax.reduce(terms, zeros, add, (0,)))
 
 
 def largest(values: Float[Array, " N"]) -> Float[Array, ""]:
@@ -62,5 +70,20 @@ def largest(values: Float[Array, " N"]) -> Float[Array, ""]:
 
 
 def exp_below(logs: Float[Array, " N"], top: Float[Array, ""]) -> Float[Array, " N"]:
-    """`exp(logs - top)`. Without the fence, XLA's loop for it may be a third as fast."""
-    return fence([jnp.exp(logs - top)])[0]
+    """`exp(logs - top)`, where no log is above `top`."""
+    gaps = logs - top
+    return fence([_exp(gaps) if gaps.dtype == jnp.float64 else jnp.exp(gaps)])[0]
+
+
+@jax.custom_jvp
+def _exp(x: Float64[Array, " N"]) -> Float64[Array, " N"]:
+    """For x ≤ 0. XLA's divides, and does not always vectorise."""
+    shifted = x * (1 / math.log(2)) + _ROUNDER  # its low bits hold the nearest whole number
+    power = shifted.view(jnp.int64).astype(jnp.int32).astype(x.dtype)
+    rest, series = (x - power * _LOG_2[0]) - power * _LOG_2[1], 0.0
+    for coefficient in _EXP:
+        series = series * rest + coefficient
+    return jnp.where(x < -708, 0, series * ((shifted.view(jnp.int64) + 1023) << 52).view(x.dtype))
+
+
+_exp.defjvps(lambda change, value, _: change * value)

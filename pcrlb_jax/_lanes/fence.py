@@ -42,23 +42,20 @@ def gate(scalars: list[Array], lanes: list[Array], size: int) -> list[Array]:
 def _in_one_loop(*arrays: Array) -> list[Array]:
     """On a CPU, XLA gives each array a loop of its own, and each repeats the work they share.
 
-    The one exception is a reduction of several operands, so we take the maximum of two copies of
-    each array. LLVM then removes the copies.
+    The one exception is a reduction of several operands, so we join two copies of each array by a
+    bitwise or. LLVM then removes the copies. A maximum would not do: YNNPACK's loses NaN.
     """
     operands = arrays if len(arrays) > 1 else arrays * 2
     copies = [jnp.broadcast_to(array, (2, *array.shape)) for array in operands]
-    least = [_least(array.dtype) for array in operands]
-    return jax.lax.reduce(copies, least, _maxima, (0,))[: len(arrays)]
+    zeros = [np.zeros((), array.dtype) for array in operands]
+    return jax.lax.reduce(copies, zeros, lambda *sides: list(map(_or, *sides)), (0,))[: len(arrays)]
 
 
-def _maxima(left: list[Array], right: list[Array]) -> list[Array]:
-    return list(map(jax.lax.max, left, right))
-
-
-def _least(dtype: np.dtype) -> np.ndarray:
-    if jnp.issubdtype(dtype, jnp.integer):
-        return np.array(np.iinfo(dtype).min, dtype)
-    return np.array(False if dtype.kind == "b" else -np.inf, dtype)
+def _or(left: Array, right: Array) -> Array:
+    if not jnp.issubdtype(left.dtype, jnp.floating):
+        return jax.lax.bitwise_or(left, right)
+    cast, bits = jax.lax.bitcast_convert_type, np.dtype(f"int{8 * left.dtype.itemsize}")
+    return cast(jax.lax.bitwise_or(cast(left, bits), cast(right, bits)), left.dtype)
 
 
 def _spread(*arrays: Array, size: int) -> list[Array]:

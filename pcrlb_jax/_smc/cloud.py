@@ -14,6 +14,7 @@ from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._smc.resampling import Indices, Weights, log_of
 
 Logs = Float[Array, " N"]
+Scalar = Float[Array, ""]
 
 # What a step's seed is branched for.
 SHUFFLE, FRESH_STATES, FRESH_MEASUREMENTS, FRESH_PARENTS, SELECTION, PROPOSALS, JITTER = range(7)
@@ -124,16 +125,19 @@ def weigh(
     if log_shares is not None:
         fits = fits + log_shares
         top = _lanes.largest(fits)
-    weights, log_mean = normalised(fits, top)
+    weights, log_mean, concentration = normalised(fits, top)
     evidence = jnp.where(best == -jnp.inf, best, log_mean)
-    return Pairs(origins, children, weights, evidence, best, _lanes.dots([weights], weights)[0])
+    return Pairs(origins, children, weights, evidence, best, concentration)
 
 
-def normalised(logs: Logs, top: Float[Array, ""]) -> tuple[Weights, Float[Array, ""]]:
-    """Weights that sum to one, and the log of their former mean. `top` is the largest log."""
+def normalised(logs: Logs, top: Scalar) -> tuple[Weights, Scalar, Scalar]:
+    """Weights that sum to one, the log of their former mean, and the sum of their squares.
+
+    `top` is the largest log.
+    """
     weights = _lanes.exp_below(logs, top)
-    [total] = _lanes.dots([weights], jnp.ones_like(weights))
-    return weights * (1 / total), top + jnp.log(total / len(logs))
+    total, squares = _lanes.dots([jnp.ones_like(weights), weights], weights)
+    return weights * (1 / total), top + jnp.log(total / len(logs)), squares / total**2
 
 
 def moments(states: Batch, weights: Weights) -> tuple[State, Matrix]:

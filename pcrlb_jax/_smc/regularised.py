@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._kernels import State
@@ -23,6 +23,7 @@ from pcrlb_jax._smc.cloud import (
     Logs,
     Pairs,
     Prediction,
+    Scalar,
     fits_of,
     moments,
     normalised,
@@ -36,8 +37,6 @@ _LEFT = 0.5  # the share that one dose leaves
 _MOST_DOSES = 100
 _SMALLEST_DOSE = 60.0  # as minus its logarithm
 _BISECTIONS = 10
-
-Scalar = Float[Array, ""]
 
 
 def refresh(model: Model, stage: Stage, cloud: Cloud, survivors: Batch, due: Any) -> Batch:
@@ -95,7 +94,7 @@ def _in_doses(
     def advance(course: _Course) -> _Course:
         dose = _dose(course)
         logs = course.log_shares + dose * course.fits
-        weights, log_mean = normalised(logs, _lanes.largest(logs))
+        weights, log_mean, _ = normalised(logs, _lanes.largest(logs))
         seed = _lanes.threefry(_lanes.branch(prediction.seed, SELECTION), 0, course.doses)
         copies = _lanes.take(course.both, resample(scheme, weights, seed))
         both = _jitter(copies, course.both, weights, width, fit, seed)
@@ -118,8 +117,7 @@ def _in_doses(
 
 
 def _effective(logs: Logs) -> Scalar:
-    weights = normalised(logs, _lanes.largest(logs))[0]
-    return 1 / (weights @ weights)
+    return 1 / normalised(logs, _lanes.largest(logs))[2]
 
 
 def _too_strong(course: _Course) -> Callable[[Scalar], Bool[Array, ""]]:

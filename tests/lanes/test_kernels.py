@@ -45,6 +45,20 @@ def test_arctan2_at_its_edges(dtype):
     )
 
 
+def test_exp_below_is_good_to_the_last_places():
+    logs = np.r_[
+        -(10 ** np.random.default_rng(0).uniform(-9, 2.85, 200_000)),
+        0,
+        -750,
+        -1e300,
+        -np.inf,
+        np.nan,
+    ]
+    found, slope = jax.jit(lambda x: jax.jvp(_lanes.exp_below, (x, 0.0), (x * 0 + 1, 0.0)))(logs)
+    assert_allclose(found, np.exp(logs), rtol=5e-16)
+    assert_array_equal(slope[:-2], found[:-2])
+
+
 @pytest.mark.parametrize("size", [1, 2, 12, 13, 144, 1000, 1729, 100_003])
 def test_cumsum_and_largest(size):
     values = np.random.default_rng(size).integers(0, 1000, size, np.int32)
@@ -59,6 +73,8 @@ def test_the_fence_changes_no_value():
     arrays = [np.tile([np.nan, -np.inf, np.inf, -1.5], 9), np.arange(-18, 18), np.arange(36) > 3]
     for found, expected in zip(jax.jit(fence)(arrays), arrays, strict=True):
         assert_array_equal(found, expected)
+    large = np.tile(arrays[0], 10_000)  # which XLA would hand to YNNPACK
+    assert_array_equal(jax.jit(fence)([large])[0], large)
 
 
 def test_the_generator_is_jaxs_threefry():
@@ -94,6 +110,17 @@ def test_the_extreme_words_give_finite_draws():
     words = np.uint32([0, 2**32 - 1])
     radius = np.hypot(*box_muller(words, words))
     assert_allclose(radius, [np.sqrt(66 * np.log(2)), 0], atol=1e-5)
+
+
+def test_draws_are_the_same_bits_in_any_code_and_close_to_the_formula():
+    first, second = np.random.default_rng(0).integers(0, 2**32, (2, 100_000), np.uint32)
+    found = np.array(box_muller(first, second))
+    with jax.disable_jit():  # each operation rounds on its own
+        assert_array_equal(found, box_muller(jnp.array(first), jnp.array(second)))
+    squared_radius = -2 * np.log((first + 0.5) / 2**32)
+    assert_allclose(np.sum(found**2, axis=0), squared_radius, rtol=2e-6, atol=2e-7)
+    angle = np.pi * (((second >> 9) + 0.5) / 2**23 - 0.5)
+    assert_allclose(np.arctan2(found[0], np.abs(found[1])), angle, atol=1e-6)
 
 
 def test_uniform_draws():
