@@ -10,59 +10,28 @@ import argparse
 import json
 import multiprocessing
 import platform
-import resource
 import shutil
 import statistics
 import subprocess
 import tempfile
-import time
-import warnings
 from collections.abc import Callable
 from functools import partial
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 import jax
 import numpy as np
 import speed_jobs
 from speed_jobs import PARTICLES, RECORDS, STEPS
+from timing import Run, Worker
 
 import pcrlb_jax as pcrlb
 
 C_SOURCE = Path(__file__).resolve().parents[2] / "shared" / "baselines" / "ballistic_limit.c"
 
 
-def serve(name: str, x64: bool, y: np.ndarray, pipe: Connection) -> None:
-    """Run one program whenever asked, and report its seconds and its peak megabytes."""
-    jax.config.update("jax_enable_x64", x64)
-    warnings.simplefilter("ignore", pcrlb.BoundWarning)
-    job = (speed_jobs.OURS | speed_jobs.PEERS)[name](np.asarray(y, float if x64 else np.float32))
-    pipe.send("ready")
-    while pipe.poll(None):
-        try:
-            pipe.recv()
-        except EOFError:  # the comparison is over
-            return
-        start = time.perf_counter()
-        result = np.asarray(job())
-        seconds = time.perf_counter() - start
-        if not np.isfinite(result).all():
-            raise RuntimeError(f"{name} gave a result that is not finite")
-        pipe.send((seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
-
-
-def start(name: str, x64: bool, y: np.ndarray) -> Callable[[], tuple[float, float]]:
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    context.Process(target=serve, args=(name, x64, y, theirs), daemon=True).start()
-    theirs.close()
-    ours.recv()
-
-    def run() -> tuple[float, float]:
-        ours.send(True)
-        return ours.recv()
-
-    return run
+def start(name: str, x64: bool, y: np.ndarray) -> Callable[[], Run]:
+    build = (speed_jobs.OURS | speed_jobs.PEERS)[name]
+    return Worker(partial(build, np.asarray(y, float if x64 else np.float32)), x64).run
 
 
 def build_c(folder: str) -> Path | None:
@@ -74,9 +43,9 @@ def build_c(folder: str) -> Path | None:
     return Path(folder, "limit")
 
 
-def run_c(program: Path) -> tuple[float, float]:
+def run_c(program: Path) -> Run:
     report = json.loads(subprocess.run([program], capture_output=True, check=True).stdout)
-    return report["ns_per_particle_step"] * 1e-9 * RECORDS * PARTICLES * STEPS, float("nan")
+    return Run(report["ns_per_particle_step"] * 1e-9 * RECORDS * PARTICLES * STEPS, float("nan"))
 
 
 def compare(x64: bool, y: np.ndarray, rounds: int, c_program: Path | None) -> None:

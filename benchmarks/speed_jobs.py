@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from timing import Job
 
 import pcrlb_jax as pcrlb
 
 RECORDS, PARTICLES, STEPS = 200, 1000, 60
-Job = Callable[[], Array | np.ndarray]
 
 # The ballistic model as a user might copy it from the paper, in matrices.
 A = np.kron(np.eye(2), [[1, 2], [0, 1]])

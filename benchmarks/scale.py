@@ -1,0 +1,113 @@
+"""Time and peak memory as each size grows, in float64.
+
+    make scale
+
+Each job has a new process. The jobs of one table take turns, so that their ratios hold on a machine
+whose speed drifts.
+"""
+
+import argparse
+import statistics
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from timing import Job, Worker
+
+import pcrlb_jax as pcrlb
+
+Build = Callable[[], pcrlb.Model]
+
+
+def lorenz96(n: int) -> pcrlb.Model:
+    """Lorenz's (1996) ring at forcing 8, by a Runge-Kutta step of 0.05. Half of it is measured."""
+
+    def rate(x: Array) -> Array:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+
+    def move(x: Array, _: pcrlb.Step, dt: float = 0.05) -> Array:
+        a = rate(x)
+        b = rate(x + dt / 2 * a)
+        c = rate(x + dt / 2 * b)
+        return x + dt / 6 * (a + 2 * b + 2 * c + rate(x + dt * c))
+
+    prior = pcrlb.Gaussian(2 + 3 * np.sin(np.arange(n)), 0.1)
+    return pcrlb.additive(move, lambda x, _: x[::2], Q=0.05, R=1.0, prior=prior)
+
+
+def orbit() -> pcrlb.Model:
+    """Four states that stay in range of a radar for any number of steps."""
+    turn = np.kron(np.eye(2), [[0.98, 0.1], [-0.1, 0.98]])
+    return pcrlb.additive(
+        lambda x, _: turn @ x + 0.01 * jnp.sin(x[::-1]),
+        lambda x, _: jnp.array([jnp.hypot(x[0] - 30, x[2]), jnp.arctan2(x[2], x[0] + 30)]),
+        Q=0.1,
+        R=[1.0, 0.01],
+        prior=pcrlb.Gaussian(np.zeros(4), 1.0),
+    )
+
+
+def measured(build: Build, records: int, particles: int, steps: int) -> Job:
+    y = np.asarray(pcrlb.simulate(build(), steps=steps, sequences=records)[1])
+    return lambda: pcrlb.from_measurements(build(), y, particles=particles).rmse
+
+
+def simulated(build: Build, paths: int, steps: int) -> Job:
+    return lambda: pcrlb.from_simulation(build(), steps=steps, sequences=paths).rmse
+
+
+def in_turns(jobs: list[Callable[[], Job]], rounds: int) -> list[tuple[float, float, float]]:
+    """For each job: its first call's seconds, the median of the rest, and its peak megabytes."""
+    workers = [Worker(job) for job in jobs]
+    first = [worker.run().seconds for worker in workers]
+    rest = zip(*([worker.run() for worker in workers] for _ in range(rounds)), strict=True)
+    return [
+        (cold, statistics.median(run.seconds for run in runs), runs[-1].megabytes)
+        for cold, runs in zip(first, rest, strict=True)
+    ]
+
+
+def tenfold() -> None:
+    sizes = [(200, 1000, 60), (2000, 1000, 60), (200, 10_000, 60), (200, 1000, 600)]
+    found = in_turns([partial(measured, orbit, *size) for size in sizes], 3)
+    print("\n| M | N | T | Seconds | × the first | Peak MB | × the first |\n|" + "--:|" * 7)
+    for size, (_, seconds, peak) in zip(sizes, found, strict=True):
+        cells = [*map("{:,}".format, size), f"{seconds:.1f}", f"{seconds / found[0][1]:.1f}"]
+        print(f"| {' | '.join(cells)} | {peak:.0f} | {peak / found[0][2]:.2f} |", flush=True)
+
+
+def extremes() -> None:
+    ballistic = pcrlb.models.ballistic
+    jobs = {
+        "A million simulated paths, T = 60": partial(simulated, ballistic, 10**6, 60),
+        "A million particles on one record, T = 60": partial(measured, ballistic, 1, 10**6, 60),
+        "One record of 100,000 steps, N = 1000": partial(measured, orbit, 1, 1000, 10**5),
+    }
+    print("\n| Job | Seconds | Peak MB |\n|---|--:|--:|")
+    for name, job in jobs.items():
+        run = Worker(job).run()
+        print(f"| {name} | {run.seconds:.0f} | {run.megabytes:.0f} |", flush=True)
+
+
+def dimensions() -> None:
+    sides, size = (4, 6, 8, 12, 20, 40), (8, 1000, 20)
+    found = in_turns([partial(measured, partial(lorenz96, n), *size) for n in sides], 3)
+    print("\n| n | ns per particle-step | × the first | Compile, s | Peak MB |\n|" + "--:|" * 5)
+    for n, (cold, seconds, peak) in zip(sides, found, strict=True):
+        cells = f"{seconds * 1e9 / np.prod(size):,.0f} | {seconds / found[0][1]:.1f}"
+        print(f"| {n} | {cells} | {cold - seconds:.1f} | {peak:.0f} |", flush=True)
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (tenfold, extremes, dimensions)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=tables)
+    only = parser.parse_args().only
+    for name in [only] if only else tables:
+        tables[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""Time a job in a process of its own."""
+
+import multiprocessing
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import pcrlb_jax as pcrlb
+
+Job = Callable[[], jax.Array | np.ndarray]
+
+
+class Run(NamedTuple):
+    seconds: float
+    megabytes: float  # the process's peak so far
+
+
+class Worker:
+    """A process that builds a job, and runs it whenever asked. It ends with this object."""
+
+    def __init__(self, build: Callable[[], Job], x64: bool = True) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        context.Process(target=_serve, args=(build, x64, theirs), daemon=True).start()
+        theirs.close()
+        self._pipe.recv()
+
+    def run(self) -> Run:
+        self._pipe.send(True)
+        return self._pipe.recv()
+
+
+def _serve(build: Callable[[], Job], x64: bool, pipe: Connection) -> None:
+    jax.config.update("jax_enable_x64", x64)
+    warnings.simplefilter("ignore", pcrlb.BoundWarning)
+    job = build()
+    pipe.send("ready")
+    while pipe.poll(None):
+        try:
+            pipe.recv()
+        except EOFError:
+            return
+        start = time.perf_counter()
+        result = np.asarray(job())
+        seconds = time.perf_counter() - start
+        if not np.isfinite(result).all():
+            raise RuntimeError(f"{build} gave a result that is not finite")
+        pipe.send(Run(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
