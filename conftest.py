@@ -30,7 +30,7 @@ def _optimise_only_long_runs(request):
     wanted = request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not wanted)
     yield
-    # The optimiser moves the last bit of a draw. A module's fixtures must not inherit this choice.
+    # A module's fixtures must not inherit this choice.
     jax.config.update("jax_disable_most_optimizations", False)
 
 

@@ -65,11 +65,11 @@ def sensed(
     """I, from the states alone; and whether any state could change it."""
     traits, n = model._measurement.traits, len(model.names)
 
-    def exact(x: State) -> Matrix:
+    def exact(x: State) -> tuple[Array, Matrix]:
         found = fisher(model._strictly(lambda x: model._seen(x, stage)), x, stage.measured)
-        total = gram(found.noise.whiten @ found.slope) + found.shape
         # A factor that the stage holds is checked once, and not for each particle.
-        return total if stage.sensor is not None else _unless_singular(total, found)
+        shape = found.shape if stage.sensor is not None else _unless_singular(found.shape, found)
+        return found.noise.whiten @ found.slope, shape
 
     def drawn(x: State, randomness: Array) -> list[Matrix]:
         law = model._seen(x, stage)
@@ -84,8 +84,9 @@ def sensed(
     if traits.sampled:
         randomness = traits.randomness(seed, ids, len(stage.y))
         return _mean(drawn, sample.weights, sample.states, randomness)[0], True
-    informations = _lanes.terms(exact, sample.weights, sample.states)
-    return _lanes.averages([informations], sample.weights)[0], informations.differs
+    rows, shape = _lanes.terms(exact, sample.weights, sample.states)
+    parts = _lanes.averages([_lanes.grams(rows, sample.weights), shape], sample.weights)
+    return parts[0] + parts[1], rows.differs or shape.differs
 
 
 def sensed_in_record(model: Model, stage: Stage, posterior: Sample) -> Matrix:
@@ -194,8 +195,8 @@ def _moved_additively(
     else:
         slopes = _lanes.each(jax.jacfwd(mean), sample.states)
     centre, deviations = _lanes.about(slopes, typical)
-    spreads = _lanes.terms(lambda D: [D, gram(process.whiten @ D)], sample.weights, deviations)
-    D, C = _lanes.averages(spreads, sample.weights)
+    relative = _lanes.terms(lambda D: process.whiten @ D, sample.weights, deviations)
+    D, C = _lanes.averages([deviations, _lanes.grams(relative, sample.weights)], sample.weights)
     rigid = _rigid(slopes, centre, stage.singular, process.null, sample.weights)
     return Motion(centre, D, C, rigid, None), slopes.differs
 

@@ -9,7 +9,7 @@ from pcrlb_jax._lanes.batch import Batch, about, averages, join, one_of, split, 
 from pcrlb_jax._lanes.draws import Seed, branch, keys, normal, threefry, uniform
 from pcrlb_jax._lanes.fence import gated
 from pcrlb_jax._lanes.loop import recomputed, scan
-from pcrlb_jax._lanes.unroll import each, terms
+from pcrlb_jax._lanes.unroll import each, grams, terms
 
 __all__ = [
     "Batch",
@@ -22,6 +22,7 @@ __all__ = [
     "each",
     "exp_below",
     "gated",
+    "grams",
     "join",
     "keys",
     "largest",

@@ -13,7 +13,7 @@ from pcrlb_jax._lanes.across import dots
 from pcrlb_jax._lanes.fence import fence
 
 Shape = tuple[int, ...]
-# A NumPy scalar if known while tracing; otherwise a JAX array, with particles on its first axis
+# A NumPy scalar if known while tracing; otherwise a JAX array, with particles on its last axis
 # if they differ in it.
 Part = Any
 
@@ -47,7 +47,11 @@ class Batch(eqx.Module):
 
     def filled(self) -> tuple[Array, ...]:
         """The parts, each with a particle axis."""
-        return tuple(jnp.broadcast_to(part, (self.size, *self.part_shape)) for part in self.parts)
+        parts = (p if self.varies(p) or not p.ndim else p[..., None] for p in self.parts)
+        return tuple(jnp.broadcast_to(part, (*self.part_shape, self.size)) for part in parts)
+
+    def whole(self) -> Shaped[Array, "*shape particles"]:
+        return jnp.stack(self.filled()).reshape(*self.shape, self.size)
 
     def spread(self) -> "Batch":
         """With a particle axis on each part, as a loop's carry must have."""
@@ -64,11 +68,14 @@ class Batch(eqx.Module):
 
 def split(array: Shaped[Array, "particles *shape"]) -> Batch:
     size, *shape = array.shape
-    parts = jnp.unstack(array.reshape(size, -1), axis=1) if is_small(tuple(shape)) else (array,)
-    return Batch(tuple(parts), tuple(shape), size)
+    if not is_small(tuple(shape)):
+        return Batch((jnp.moveaxis(array, 0, -1),), tuple(shape), size)
+    return Batch(tuple(jnp.unstack(array.reshape(size, -1), axis=1)), tuple(shape), size)
 
 
 def join(batch: Batch) -> Shaped[Array, "particles *shape"]:
+    if not is_small(batch.shape):
+        return jnp.moveaxis(batch.whole(), -1, 0)
     return jnp.stack(batch.filled(), axis=1).reshape(batch.size, *batch.shape)
 
 
@@ -97,7 +104,7 @@ def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[
 
     def average(batch: Batch) -> Array:
         if not is_small(batch.shape):
-            return jnp.tensordot(weights, batch.parts[0], 1) if batch.differs else batch.parts[0]
+            return fence([batch.parts[0]])[0] @ weights if batch.differs else batch.parts[0]
         fixed = {id(part): part for part in batch.parts if not batch.varies(part)}
         values = jnp.concatenate([means, jnp.array(list(fixed.values()), means.dtype)])
         order = [*lanes, *fixed]
@@ -109,15 +116,15 @@ def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[
 def about(batch: Batch, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], Batch]:
     """One particle's value, and each particle's difference from it."""
     chosen = tuple(
-        jax.lax.dynamic_index_in_dim(part, index, allow_negative_indices=False)
+        jax.lax.dynamic_index_in_dim(part, index, part.ndim - 1, allow_negative_indices=False)
         if batch.varies(part)
         else part
         for part in batch.parts
     )
     [one] = stored([Batch(chosen, batch.shape, 1)])
-    centres = [part[0] if one.varies(part) else part for part in one.parts]
+    centres = [part[..., 0] if one.varies(part) else part for part in one.parts]
     differences = tuple(
-        part - centre if batch.varies(part) else np.zeros(part.shape, part.dtype)[()]
+        part - centre[..., None] if batch.varies(part) else np.zeros(part.shape, part.dtype)[()]
         for part, centre in zip(batch.parts, centres, strict=True)
     )
     return batch.assemble(centres), Batch(differences, batch.shape, batch.size)
@@ -128,4 +135,4 @@ def _varying_lanes(batches: list[Batch]) -> dict[int, Array]:
 
 
 def _rows(array: Array, indices: Any) -> Array:
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -101,4 +101,4 @@ def normal(seed: Seed, ids: Int[Array, " size"], n: int) -> Batch:
     pairs = fence(box_muller(*fence(threefry(seed, streams, ids))))
     if is_small((n,)):
         return Batch(tuple(pairs[i % 2][i // 2] for i in range(n)), (n,), size)
-    return Batch((jnp.concatenate(pairs)[:n].T,), (n,), size)
+    return Batch((jnp.concatenate(pairs)[:n],), (n,), size)

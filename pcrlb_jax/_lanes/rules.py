@@ -17,7 +17,7 @@ from pcrlb_jax._lanes.table import Table
 
 Numbers = NDArray[np.intp]
 
-_ELEMENTWISE = {
+ELEMENTWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min"),
     *("pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "ceil", "floor", "round"),
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"),
@@ -72,7 +72,7 @@ _INDEX_OPERANDS = {
 def rule_for(eqn: JaxprEqn) -> Callable[[Table, JaxprEqn, list[Numbers]], Any] | None:
     """The rule for an equation. It returns the result's lane numbers, or None to decline."""
     name = eqn.primitive.name
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return _elementwise
     if name in _MOVES:
         return lambda _, eqn, args: _MOVES[name](*args, **eqn.params)

@@ -82,8 +82,8 @@ class Table:
         self, primitive: Primitive, params: dict[str, Any], dtype: np.dtype, *args: int
     ) -> int:
         """An elementwise operation whose result has type `dtype`."""
-        evaluate = functools.partial(_evaluate, primitive, params)
-        return self._once((primitive, str(params)), primitive.name, evaluate, dtype, args)
+        function = functools.partial(evaluate, primitive, params)
+        return self._once((primitive, str(params)), primitive.name, function, dtype, args)
 
     def combine(self, function: Callable[[Part, Part], Part], left: int, right: int) -> int:
         """`lax.add`, `lax.mul` or the like, of two lanes of one type."""
@@ -129,7 +129,7 @@ class Table:
         return None
 
 
-def _evaluate(primitive: Primitive, params: dict[str, Any], *lanes: Part) -> Part:
+def evaluate(primitive: Primitive, params: dict[str, Any], *lanes: Part) -> Part:
     if primitive in (lax.atan2_p, lax.atan_p) and arctan.supports(lanes[0].dtype):
         return arctan.arctan2(lanes[0], lanes[1] if lanes[1:] else lanes[0].dtype.type(1))
     if primitive.name in ("select_n", "add_any"):  # the others take a scalar beside an array

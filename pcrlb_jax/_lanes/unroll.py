@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +11,18 @@ from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
-from pcrlb_jax._dataflow import bind
+from pcrlb_jax._lanes import wide
 from pcrlb_jax._lanes.across import sums_in_one_loop
 from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, stored
 from pcrlb_jax._lanes.rules import Numbers, rule_for
 from pcrlb_jax._lanes.table import Table
+from pcrlb_jax._lanes.wide import Whole
 
 # Past this many scalar results, unrolling would take the better part of a minute.
 _BUDGET = 60_000
 
 
-class _Whole(NamedTuple):
-    """A value that has not been taken apart into lanes."""
-
-    array: Part
-    varies: bool
-
-
-_Value = Numbers | _Whole
+_Value = Numbers | Whole
 
 
 def each(function: Callable[..., Any], *batches: Batch) -> Any:
@@ -44,6 +37,15 @@ def terms(function: Callable[..., Any], weights: Array, *batches: Batch) -> Any:
     return structure.unflatten(results if sums_in_one_loop(weights) else stored(results))
 
 
+def grams(rows: Batch, weights: Array) -> Batch:
+    """`rows.T @ rows`, to be averaged under `weights`. Large ones are averaged in one product."""
+    if not rows.differs or (is_small(rows.shape) and is_small(rows.shape[1:] * 2)):
+        return terms(lambda rows: rows.T @ rows, weights, rows)
+    whole = rows.whole()
+    mean = jnp.einsum("kip,kjp->kij", whole * weights, whole).sum(axis=0)
+    return terms(lambda _: mean, weights, rows)
+
+
 def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
     one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
     # A new function each time, or JAX would reuse a trace with stale values from its closure.
@@ -54,7 +56,7 @@ def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[l
     replay = _Replay(batches[0].size)
     values = replay.run(program, [replay.unpack(batch) for batch in batches])
     shapes, structure = jax.tree.flatten(results)
-    replay.table.values(n for value in values if not isinstance(value, _Whole) for n in value.flat)
+    replay.table.values(n for value in values if not isinstance(value, Whole) for n in value.flat)
     packed = [replay.pack(value, like.shape) for value, like in zip(values, shapes, strict=True)]
     return packed, structure
 
@@ -77,23 +79,24 @@ class _Replay:
     def unpack(self, batch: Batch) -> _Value:
         if is_small(batch.shape):
             return np.reshape([self.table.number(part) for part in batch.parts], batch.shape)
-        return _Whole(batch.parts[0], batch.varies(batch.parts[0]))
+        return Whole(batch.parts[0], batch.varies(batch.parts[0]))
 
     def pack(self, value: _Value, shape: Shape) -> Batch:
         if is_small(shape):
             parts = tuple(self.table.values(self._lanes(value).flat))
         else:
-            parts = (jnp.asarray(self._whole(value).array),)
+            array, varies = self._whole(value)
+            parts = (wide.kept(array) if varies else jnp.asarray(array),)
         return Batch(parts, shape, self.size)
 
     def run(self, program: Any, args: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
-        constants = [_Whole(constant, False) for constant in program.consts]
+        constants = [Whole(constant, False) for constant in program.consts]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
         def read(atom: Any) -> _Value:
             if isinstance(atom, Literal):
-                return _Whole(np.asarray(atom.val, atom.aval.dtype), False)  # pyright: ignore
+                return Whole(np.asarray(atom.val, atom.aval.dtype), False)  # pyright: ignore
             return values[atom]
 
         for eqn in jaxpr.eqns:
@@ -110,34 +113,28 @@ class _Replay:
             result = rule(self.table, eqn, [self._lanes(arg) for arg in args])
             if result is not None:
                 return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
-        return self._mapped(eqn, [self._whole(arg) for arg in args])
-
-    def _mapped(self, eqn: JaxprEqn, args: list[_Whole]) -> list[_Value]:
-        evaluate = partial(bind, eqn)
-        varies = any(arg.varies for arg in args)
-        axes = [0 if arg.varies else None for arg in args]
-        function = jax.vmap(evaluate, axes) if varies else evaluate
-        return [_Whole(result, varies) for result in function(*(arg.array for arg in args))]
+        return [*wide.apply(eqn, [self._whole(arg) for arg in args], self.size)]
 
     def _lanes(self, value: _Value) -> Numbers:
-        if not isinstance(value, _Whole):
+        if not isinstance(value, Whole):
             return value
         array = value.array
         if id(array) not in self._lanes_of:
             if value.varies:
-                lanes = split(array).parts
+                lanes = jnp.unstack(array.reshape(-1, self.size))
             elif isinstance(array, Tracer):
                 lanes = jnp.unstack(jnp.ravel(array))
             else:
                 lanes = tuple(np.array(array, jnp.result_type(array)).flat)
             numbers = [self.table.number(lane) for lane in lanes]
+            shape = np.shape(array)[: np.ndim(array) - value.varies]
             # The array is kept, so that no other takes its id.
-            self._lanes_of[id(array)] = array, np.reshape(numbers, np.shape(array)[value.varies :])
+            self._lanes_of[id(array)] = array, np.reshape(numbers, shape)
         return self._lanes_of[id(array)][1]
 
-    def _whole(self, value: _Value) -> _Whole:
-        if isinstance(value, _Whole):
+    def _whole(self, value: _Value) -> Whole:
+        if isinstance(value, Whole):
             return value
         lanes = self.table.values(value.flat)
         batch = Batch(tuple(lanes), value.shape, self.size)
-        return _Whole(join(batch) if batch.differs else batch.assemble(lanes), batch.differs)
+        return Whole(batch.whole() if batch.differs else batch.assemble(lanes), batch.differs)

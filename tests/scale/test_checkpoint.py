@@ -119,8 +119,10 @@ def test_a_process_that_is_killed_while_it_saves(tmp_path, die_after):
     code = (
         "import os, sys, itertools, pcrlb_jax as pcrlb; from tests.scale.scenes import *;"
         "pcrlb._scale.checkpoint.Checkpoint.is_due, saves = True, itertools.count();"
-        "os.fsync = lambda file: next(saves) == 30 and (os.ftruncate(file, 9), os.kill(os.getpid(), 9));"
-        "pcrlb.from_measurements(bent(), records(), particles=PARTICLES, chunk=1, checkpoint=sys.argv[1])"
+        "die = lambda file: (os.ftruncate(file, 9), os.kill(os.getpid(), 9));"
+        "os.fsync = lambda file: next(saves) == 30 and die(file);"
+        "options = dict(particles=PARTICLES, chunk=1, checkpoint=sys.argv[1]);"
+        "pcrlb.from_measurements(bent(), records(), **options)"
     )
     with start(code, path) as process:
         errors = process.communicate(timeout=200)[1]
