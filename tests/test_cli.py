@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -57,6 +58,36 @@ def test_the_installed_command_gives_the_niles_variances():
     found = np.array(json.loads(Path("a.json").read_text())["covariance"])[[1, 2, -1], 0, 0]
     assert_allclose(found, [15076.236391, 7894.557531, 4032.157942], rtol=0, atol=1e-6)
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("a.png", "b.png"))
+
+
+@pytest.mark.thorough
+def test_a_second_run_compiles_nothing_and_a_broken_cache_does_no_harm():
+    def run():
+        command = [sys.executable, "-m", "pcrlb_jax", "bound", "local_level", "short.csv"]
+        env = os.environ | {
+            "XDG_CACHE_HOME": str(Path("cache").resolve()),
+            "JAX_EXPLAIN_CACHE_MISSES": "1",
+        }
+        done = subprocess.run(command, capture_output=True, text=True, env=env, check=True)
+        assert "Warning" not in done.stderr
+        return done.stdout, "PERSISTENT COMPILATION CACHE MISS" in done.stderr
+
+    table, compiled = run()
+    assert compiled
+    assert run() == (table, False)
+    for entry in Path("cache/pcrlb_jax").glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert run() == (table, True)
+
+
+def test_a_checkpoint_is_written_and_checked(capsys):
+    command = ["bound", "local_level", "gap.csv", "--checkpoint", "run.npz", "--devices", "1"]
+    assert [main(command), main([*command, "--chunk", "1"]), main([*command, "--seed", "1"])] == [
+        0,
+        0,
+        1,
+    ]
+    assert "differs in its key" in capsys.readouterr().err
 
 
 def test_a_users_model_on_records_with_their_own_inputs():
@@ -123,6 +154,8 @@ def test_with_no_records_it_simulates_and_warns_on_standard_error(capsys):
         ("local_level gap.csv --out gap.csv", "one of the records"),
         ("local_level gap.csv --out link.csv", "one of the records"),
         ("local_level --plot a.png --fit-plot ./a.png", "its own name"),
+        ("local_level --out a.npz --checkpoint a.npz", "its own name"),
+        ("local_level gap.csv --checkpoint gap.csv", "one of the records"),
         ("local_level --time-format ms", "--time-format needs"),
         ("local_level --particles 10000000000", "the limit is 10,000,000"),
         ("local_level --out a.txt", "unknown ending"),

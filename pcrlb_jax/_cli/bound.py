@@ -28,6 +28,9 @@ def bound(
     sequences: int | None = None,
     steps: int | None = None,
     seed: int = 0,
+    devices: int | None = None,
+    chunk: int | None = None,
+    checkpoint: Path | None = None,
     out: Path | None = None,
     plot: Path | None = None,
     fit_plot: Path | None = None,
@@ -49,6 +52,9 @@ def bound(
         sequences: The number of records to simulate (200).
         steps: The number of steps to simulate (60).
         seed: The seed of all random draws.
+        devices: How many devices to use. By default, all.
+        chunk: The most records that a device or a thread computes at once.
+        checkpoint: Keep the work so far in this file. The same command resumes from it.
         out: Save the result as .csv, .json or .npz.
         plot: Save a plot as .png, .pdf or .svg.
         fit_plot: Save a plot of how well the records fit the model, in the same forms.
@@ -56,8 +62,9 @@ def bound(
     reading = reading or Reading()
     files = shared.record_files(records, reading, sequences=sequences, steps=steps)
     (out, plot), (_, fit_plot) = shared.outputs(out, plot), shared.outputs(None, fit_plot)
-    if plot and fit_plot and plot.resolve() == fit_plot.resolve():
-        raise pcrlb.InputError(f"--plot and --fit-plot are both {plot}. Give each its own name.")
+    written = [path.expanduser().resolve() for path in (out, plot, fit_plot, checkpoint) if path]
+    if twice := [path for path in written if written.count(path) > 1]:
+        raise pcrlb.InputError(f"Two outputs are both {twice[0]}. Give each its own name.")
     if fit_plot and filter in SCHEMES:
         raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter.")
 
@@ -84,6 +91,9 @@ def bound(
             resampling=resampling,
             resample_below=resample_below,
             information=information,
+            devices=devices,
+            chunk=chunk,
+            checkpoint=checkpoint,
         )
     if fit_plot:
         shared.save_plot(result.fit, fit_plot)

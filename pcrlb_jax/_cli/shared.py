@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax import _files, _io
+from pcrlb_jax._cli.cache import keep_compiled_code
 
 _PICTURES = (".png", ".pdf", ".svg")
 STEPS, SEQUENCES = 60, 200
@@ -114,10 +115,11 @@ def record_files(records: Sequence[str], reading: Reading, **simulation: object)
 
 
 def start(seed: int) -> PRNGKeyArray:
-    """Switch to float64, and give the key."""
+    """Switch to float64 and the cache, and give the key."""
     if not 0 <= seed < 2**63:
         raise pcrlb.InputError(f"--seed is {seed}. Give an integer from 0 to 2**63 - 1.")
     jax.config.update("jax_enable_x64", True)
+    keep_compiled_code()
     return jax.random.key(seed)
 
 

@@ -1,0 +1,26 @@
+"""Keep compiled code between runs of the command, in JAX's persistent cache."""
+
+import os
+import warnings
+from pathlib import Path
+
+import jax
+
+_MOST_BYTES = 2**28
+
+
+def keep_compiled_code() -> None:
+    """A cache that the user has set up, or switched off, stays as it is."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pcrlb_jax")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+    except (OSError, RuntimeError):
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A full disk or a broken entry only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
