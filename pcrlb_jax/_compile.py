@@ -13,8 +13,7 @@ import jax
 from jax.core import eval_jaxpr
 from jax.lax import linalg
 
-from pcrlb_jax import _lanes
-from pcrlb_jax._arrays import is_traced, on_cpu
+from pcrlb_jax import _arrays, _lanes
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._model import Model
 
@@ -79,15 +78,16 @@ def compiled(
         settings,
         jax.enable_x64.value,
         jax.default_device.value,
+        _arrays.on_cpu(),
     )
     program = _Program(
         identity,
-        fingerprint.factors_matrices and on_cpu(),
+        fingerprint.factors_matrices and _arrays.on_cpu(),
         function,
         structure,
         [None if _is_array(x) else x for x in leaves],
     )
-    if traced or is_traced(example):
+    if traced or _arrays.is_traced(example):
         return lambda *args: _transformable(program, fingerprint.holds_tracers, _arrays_in(args))
     types = tuple(x if x is None else _type_of(x) for x in _arrays_in(example))
     executable, alone = _executable(program, types, brief)
@@ -150,9 +150,9 @@ def _executable(program: _Program, types: tuple, brief: bool) -> tuple[Future, b
     lowered = _lower_without_lapack(traced) if program.avoids_lapack else traced.lower()
     background = ThreadPoolExecutor(1)
     choices = tuple(options | _LIGHTLY if brief else options for options in _CPU_CHOICES)
-    executable = background.submit(_compile, lowered, choices if on_cpu() else ())
+    executable = background.submit(_compile, lowered, choices if _arrays.on_cpu() else ())
     background.shutdown(wait=False)
-    return executable, on_cpu() and bool(_WAITS_FOR_THE_POOL.search(lowered.as_text()))
+    return executable, _arrays.on_cpu() and bool(_WAITS_FOR_THE_POOL.search(lowered.as_text()))
 
 
 def _lower_without_lapack(traced: jax.stages.Traced) -> jax.stages.Lowered:

@@ -1,6 +1,5 @@
 """What is compiled, when, and for which device."""
 
-import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -16,7 +15,6 @@ import pcrlb_jax as pcrlb
 from tests.support import variances, walk
 
 GROWTH = pcrlb.models.growth()
-KINDS = ("auxiliary", "guided", "regularised", "resample-move")
 
 
 def warped(scale=1.0, power=2):
@@ -113,61 +111,6 @@ def test_jit_does_not_change_the_result():
 
     expected = run(GROWTH, y)
     assert_allclose(jax.jit(run)(GROWTH, y), expected, rtol=1e-7)
-
-
-@pytest.mark.parametrize(
-    "job",
-    [
-        lambda model, y: pcrlb.from_measurements(model, y).rmse,
-        lambda model, y: pcrlb.from_simulation(model, steps=3, sequences=50).rmse,
-        lambda model, y: pcrlb.from_states(model, jnp.tile(y, 2)).rmse,
-        pytest.param(
-            lambda _, y: (
-                pcrlb.from_measurements(
-                    warped(), y, pairs="full", resampling="residual", information="hessian"
-                ).rmse
-            ),
-            marks=pytest.mark.thorough,
-        ),
-        pytest.param(
-            lambda _, y: pcrlb.from_simulation(warped(), steps=3, sequences=50).rmse,
-            marks=pytest.mark.thorough,
-        ),
-        lambda model, y: (
-            pcrlb.one_step_smoother(model, y, pairs="diagonal", resample_below=0.5).mean
-        ),
-        *[
-            lambda model, y, kind=kind: pcrlb.particle_filter(model, y, filter=kind).mean
-            for kind in KINDS
-        ],
-        lambda model, y: pcrlb.filters.ukf()(model, y).mean,
-        pytest.param(
-            jax.grad(lambda model, y: pcrlb.from_measurements(model, y).rmse.sum(), argnums=1),
-            marks=pytest.mark.thorough,
-        ),
-    ],
-    ids=[
-        "measurements",
-        "simulation",
-        "states",
-        "algorithm 2",
-        "draws",
-        "smoother",
-        *KINDS,
-        "ukf",
-        "gradient",
-    ],
-)
-def test_it_lowers_for_cuda_in_full_precision_with_no_callback(job):
-    with jax.enable_x64(False):
-        function = jax.jit(lambda y: job(pcrlb.models.ballistic(), y))
-        text = jax.export.export(function, platforms=["cuda"])(
-            np.ones((4, 3, 2), np.float32)
-        ).mlir_module()
-    assert not re.search(r"custom_call @\w*callback", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.thorough

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jaxlib
 from jaxtyping import Array, Float, Float64, Int
 
-from pcrlb_jax._arrays import on_cpu
+from pcrlb_jax import _arrays
 from pcrlb_jax._lanes.fence import GATED, fence
 
 _WIDEST = 12
@@ -41,7 +41,7 @@ def sums_in_one_loop(weights: Float[Array, " N"]) -> bool:
     On a CPU only the older emitters do, which `_compile` chooses where they exist. A gradient
     needs the terms stored, and a long running sum in float32 would lose digits.
     """
-    vectorises = not on_cpu() or jaxlib.__version__.startswith("0.10.")
+    vectorises = not _arrays.on_cpu() or jaxlib.__version__.startswith("0.10.")
     return vectorises and not GATED.get() and (len(weights) <= 2**16 or weights.itemsize > 4)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pcrlb_jax._arrays import on_cpu
+from pcrlb_jax import _arrays
 from pcrlb_jax._compile import call, compiled
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._scale.checkpoint import Checkpoint
@@ -45,7 +45,7 @@ class Fold:
         self._task, self._checkpoint = task, checkpoint
         self._groups, devices = group_count(task.records), resources.devices
         count = self._groups + task.reruns
-        if on_cpu() and task.fingerprint.factors_matrices:  # see `_compile`, on LAPACK
+        if _arrays.on_cpu() and task.fingerprint.factors_matrices:  # see `_compile`, on LAPACK
             devices = devices[:1]
         longest = max(1, *map(len, self._members(task.records)))
         self._shape = shape = shape_of(count, longest, task.load, len(devices), resources.chunk)

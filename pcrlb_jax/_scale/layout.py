@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax import _arrays, _lanes, _limits
-from pcrlb_jax._arrays import on_cpu
 
 MOST_GROUPS = 40
 
@@ -96,7 +95,7 @@ def shape_of(groups: int, members: int, load: Load, devices: int, chunk: int | N
     budget = _BUDGET * (memory if np.isfinite(memory) else _UNKNOWN_MEMORY)
     room = int(budget) // _arrays.float_type().itemsize
     devices, each = min(devices, groups), load.workspace + 3 * load.results
-    if not on_cpu():
+    if not _arrays.on_cpu():
         chunk = chunk or min(_ACCELERATOR_PARTICLES // load.particles, room // each)
         abreast = _evenly(-(-groups // devices), chunk)
         return Shape(devices, abreast, _evenly(members, chunk // abreast), 1)
@@ -112,7 +111,7 @@ def _evenly(count: int, most: int) -> int:
 
 def map_records(function: Callable[..., Any], particles: int, *rows: Any) -> Any:
     """`jax.vmap(function)` over a block's records; in turn, where that is faster."""
-    if on_cpu() and particles >= _FILLS_A_CORE:
+    if _arrays.on_cpu() and particles >= _FILLS_A_CORE:
         return _lanes.scan(lambda _, row: (None, function(*row)), None, rows)
     return jax.vmap(function)(*rows)
 

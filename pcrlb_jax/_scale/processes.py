@@ -14,6 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pcrlb_jax._errors import InputError
 
+_PATIENCE = 14 * 24 * 3600  # seconds to wait for a slower process; a dead one is noticed anyway
+
 
 class _RefusedElsewhere(InputError):
     """Another process has ended the call."""
@@ -93,4 +95,6 @@ class Processes:
 
 @functools.cache
 def _to_everyone(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
-    return jax.jit(lambda whole: whole, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    everywhere, on_cpu = NamedSharding(mesh, PartitionSpec()), mesh.devices[0].platform == "cpu"
+    options = {"xla_cpu_collective_timeout_seconds": _PATIENCE} if on_cpu else None
+    return jax.jit(lambda whole: whole, out_shardings=everywhere, compiler_options=options)

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._scale import layout
+from pcrlb_jax import _arrays
 from pcrlb_jax._scale.fold import Fold
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, uneven_records
 
@@ -61,7 +61,7 @@ def test_three_devices_and_small_chunks(name, calls):
 @pytest.mark.parametrize("name", ["simulated", thorough("measured")])
 def test_an_accelerators_layout_on_two_listed_devices(name, calls, monkeypatch):
     expected = CALLS[name]()
-    monkeypatch.setattr(layout, "on_cpu", lambda: False)
+    monkeypatch.setattr(_arrays, "on_cpu", lambda: False)
     assert_same(CALLS[name](devices=jax.devices()[1:], chunk=7), expected)
     devices, (groups, block) = calls[-1]
     assert devices == {1, 2}
