@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := variants accuracy paper fit reading filters verdicts labyrinth gradients design
+BENCHMARKS := breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design
 
 .PHONY: demo test thorough lint speed $(BENCHMARKS)
 

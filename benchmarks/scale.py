@@ -92,7 +92,7 @@ def extremes() -> None:
 
 
 def dimensions() -> None:
-    sides, size = (4, 6, 8, 12, 20, 40), (8, 1000, 20)
+    sides, size = (4, 8, 12, 20, 40), (2, 1000, 20)
     found = in_turns([partial(measured, partial(lorenz96, n), *size) for n in sides], 3)
     print("\n| n | ns per particle-step | × the first | Compile, s | Peak MB |\n|" + "--:|" * 5)
     for n, (cold, seconds, peak) in zip(sides, found, strict=True):
