@@ -41,7 +41,7 @@ def orbit() -> pcrlb.Model:
     """Four states that stay in range of a radar for any number of steps."""
     turn = np.kron(np.eye(2), [[0.98, 0.1], [-0.1, 0.98]])
     return pcrlb.additive(
-        lambda x, _: turn @ x + 0.01 * jnp.sin(x[::-1]),
+        lambda x, _: turn @ x + 0.05 * (x / (1 + x**2))[::-1],
         lambda x, _: jnp.array([jnp.hypot(x[0] - 30, x[2]), jnp.arctan2(x[2], x[0] + 30)]),
         Q=0.1,
         R=[1.0, 0.01],
@@ -92,12 +92,14 @@ def extremes() -> None:
 
 
 def dimensions() -> None:
-    sides, size = (4, 8, 12, 20, 40), (2, 1000, 20)
-    found = in_turns([partial(measured, partial(lorenz96, n), *size) for n in sides], 3)
-    print("\n| n | ns per particle-step | × the first | Compile, s | Peak MB |\n|" + "--:|" * 5)
-    for n, (cold, seconds, peak) in zip(sides, found, strict=True):
-        cells = f"{seconds * 1e9 / np.prod(size):,.0f} | {seconds / found[0][1]:.1f}"
-        print(f"| {n} | {cells} | {cold - seconds:.1f} | {peak:.0f} |", flush=True)
+    """Small states get more records, so that a call's fixed cost does not count."""
+    records, size = {4: 200, 8: 200, 12: 5, 20: 2, 40: 2}, (1000, 10)
+    jobs = [partial(measured, partial(lorenz96, n), count, *size) for n, count in records.items()]
+    print("\n| n | ns per particle-step | Compile, s | Peak MB |\n|" + "--:|" * 4)
+    for (n, count), (cold, seconds, peak) in zip(records.items(), in_turns(jobs, 3), strict=True):
+        runs = count + min(count, max(5, count // 8))  # the error bars filter some records twice
+        cost = seconds * 1e9 / (runs * np.prod(size))
+        print(f"| {n} | {cost:,.0f} | {cold - seconds:.1f} | {peak:.0f} |", flush=True)
 
 
 def main() -> None:

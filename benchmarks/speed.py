@@ -89,8 +89,6 @@ def main() -> None:
         c_program = build_c(folder)
         for x64 in (True, False):
             compare(x64, y, rounds, c_program)
-            for child in multiprocessing.active_children():
-                child.join()
 
 
 if __name__ == "__main__":

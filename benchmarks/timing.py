@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import time
 import warnings
+import weakref
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import NamedTuple
@@ -27,7 +28,9 @@ class Worker:
     def __init__(self, build: Callable[[], Job], x64: bool = True) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        context.Process(target=_serve, args=(build, x64, theirs), daemon=True).start()
+        process = context.Process(target=_serve, args=(build, x64, theirs), daemon=True)
+        process.start()
+        weakref.finalize(self, lambda pipe=self._pipe: (pipe.close(), process.join()))
         theirs.close()
         self._pipe.recv()
 
