@@ -35,6 +35,7 @@ def _require(problem: Problem, particles: int, for_each_step: int) -> None:
     parts = {
         "Use fewer particles.": workspace(particles, n, problem.m),
         "Use fewer steps or sequences, or cut a long record into parts.": steps * for_each_step,
+        "Use fewer sequences.": 2 * records * problem.traced,  # one program lists them all
     }
     job = f"{records:,} × {steps:,} steps" + f" with {particles:,} particles" * (particles > 0)
     size = sum(parts.values()) * _arrays.float_type().itemsize

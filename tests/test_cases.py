@@ -34,6 +34,7 @@ def test_what_is_no_covariance_is_named(name, matrix):
         walk(**{"prior": ORIGIN} | {name: part})
 
 
+@pytest.mark.thorough
 def test_integers_give_the_same_as_floats():
     def bound(kind):
         prior = pcrlb.Gaussian(np.array([0, 1], kind), kind(1))

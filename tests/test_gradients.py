@@ -176,6 +176,7 @@ def test_filters_whose_gradient_would_be_biased_refuse_it(kind):
         )(1.0)
 
 
+@pytest.mark.thorough
 def test_a_sweep_compiles_once_and_repeated_eigenvalues_give_no_nan(compilations):
     def trace(q):
         model = walk(lambda x, _: x * (q / q), Q=q, prior=pcrlb.Gaussian([0, 0], 1))

@@ -185,6 +185,7 @@ def test_process_noise_whose_size_is_a_state(source):
     assert_within_error(bound_from(source, model), rows)
 
 
+@pytest.mark.thorough
 def test_stochastic_volatility_settles():
     model = pcrlb.models.stochastic_volatility()
     y = pcrlb.simulate(model, steps=100, sequences=1)[1]

@@ -96,6 +96,7 @@ def test_a_singular_Q_and_an_exact_prior_need_no_jitter():
     assert np.isinf(bound.information[1]).all()
 
 
+@pytest.mark.thorough
 def test_a_long_run_in_float32_stays_true():
     F, Q = np.array([[1, 0.1], [0, 1]]), np.array([[1 / 3000, 0.005], [0.005, 0.1]])
     model = walk(lambda x, _: F @ x, lambda x, _: x[0], Q=Q, prior=pcrlb.Gaussian([0, 0], 1))

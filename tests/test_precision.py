@@ -22,9 +22,16 @@ def test_it_draws_until_the_bound_is_that_precise_and_not_far_beyond(compilation
     assert not compilations
     assert 5e-4 / 2 < worst(tight) <= 5e-4 < worst(loose) <= 5e-3
     assert 30 < tight.status.records / loose.status.records < 300
-    assert_same(tight, pcrlb.from_simulation(bent(), steps=4, sequences=tight.status.records))
 
 
+@pytest.mark.thorough
+def test_the_rounds_add_up_to_one_draw_of_that_size():
+    bound = pcrlb.from_simulation(bent(), steps=4, sequences=40, rtol=2e-3)
+    assert bound.status.records > 1000
+    assert_same(bound, pcrlb.from_simulation(bent(), steps=4, sequences=bound.status.records))
+
+
+@pytest.mark.thorough
 def test_an_exact_bound_takes_only_the_first_draw():
     bound = pcrlb.from_simulation(pcrlb.models.local_level(), steps=1, rtol=0.01)
     assert bound.kind == "from simulation, over 20000 paths drawn from the prior"

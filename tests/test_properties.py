@@ -51,10 +51,11 @@ def least_eigenvalue(matrices, scale):
     return np.linalg.eigvalsh(matrices / deviations[:, None] / deviations[..., None]).min()
 
 
+@pytest.mark.parametrize("ranks", [(1, 2), pytest.param((3,), marks=pytest.mark.thorough)])
 @settings(max_examples=20)
-@given(SEEDS, st.integers(1, 3), st.floats(0, 1))
-def test_the_bound_is_symmetric_and_positive_semidefinite(seed, rank, missing):
-    model = random_model(seed, rank=rank)
+@given(seed=SEEDS, missing=st.floats(0, 1))
+def test_the_bound_is_symmetric_and_positive_semidefinite(ranks, seed, missing):
+    model = random_model(seed, rank=ranks[seed % len(ranks)])
     states, y = pcrlb.simulate(model, **SIZE)
     y = np.where(np.random.default_rng(seed).random(y.shape) < missing, np.nan, y)
     for bound in pcrlb.from_states(model, states), pcrlb.from_measurements(model, y, particles=400):

@@ -67,6 +67,7 @@ def test_float32_agrees_with_float64_on_the_same_paths(case):
     assert_allclose(single, pcrlb.from_states(model, states).rmse, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_ballistic_model_can_follow_times():
     states = pcrlb.simulate(pcrlb.models.ballistic(), steps=60, sequences=200)[0]
     timed = pcrlb.from_states(

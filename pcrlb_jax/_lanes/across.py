@@ -78,6 +78,7 @@ def exp_below(logs: Float[Array, " N"], top: Float[Array, ""]) -> Float[Array, "
 @jax.custom_jvp
 def _exp(x: Float64[Array, " N"]) -> Float64[Array, " N"]:
     """For x ≤ 0. XLA's divides, and does not always vectorise."""
+    x = jnp.minimum(x, 0)  # rounding may have put the largest log above `top`
     shifted = x * (1 / math.log(2)) + _ROUNDER  # its low bits hold the nearest whole number
     power = shifted.view(jnp.int64).astype(jnp.int32).astype(x.dtype)
     rest, series = (x - power * _LOG_2[0]) - power * _LOG_2[1], 0.0

@@ -73,6 +73,7 @@ def test_other_devices_and_chunks_take_it_up(tmp_path, die_after):
     assert_same(measured(tmp_path / "run", devices=2, chunk=2), expected)
 
 
+@pytest.mark.thorough
 def test_rounds_of_rtol_resume(tmp_path, die_after):
     def call(**more):
         return pcrlb.from_simulation(bent(), steps=4, sequences=40, rtol=0.002, **more)
@@ -114,6 +115,7 @@ def test_it_is_refused_under_jit(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs SIGKILL")
+@pytest.mark.thorough
 def test_a_process_that_is_killed_while_it_saves(tmp_path, die_after):
     path = tmp_path / "run.npz"
     code = (

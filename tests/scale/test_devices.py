@@ -48,7 +48,7 @@ def calls(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["measured", "simulated", *map(thorough, ["states", "one record", "ukf", "draws"])]
+    "name", ["measured", *map(thorough, ["simulated", "states", "one record", "ukf", "draws"])]
 )
 def test_three_devices_and_small_chunks(name, calls):
     expected = CALLS[name]()
@@ -74,7 +74,8 @@ def test_one_other_device(calls):
     assert calls[0][0] == {2}
 
 
-@pytest.mark.parametrize("name", ["simulated", thorough("measured"), thorough("states")])
+@pytest.mark.parametrize("name", ["simulated", "measured", "states"])
+@pytest.mark.thorough
 def test_a_sharded_gradient(name):
     def slope(devices):
         size = lambda gain: CALLS[name](gain, devices=devices).rmse.sum()  # noqa: E731
@@ -112,6 +113,7 @@ def test_the_studies_use_all_devices():
         jax.tree.map(functools.partial(assert_allclose, rtol=1e-7), both(), expected)
 
 
+@pytest.mark.thorough
 def test_compare(calls):
     filters = {"ours": pcrlb.filters.particle(PARTICLES), "theirs": lambda y: y / 2}
     found = [

@@ -78,6 +78,7 @@ def test_each_estimates_the_one_bound_of_a_record(kind):
     assert bound.kind.endswith(f"with the {kind} filter")
 
 
+@pytest.mark.thorough
 def test_the_regularised_filter_holds_a_sharp_sensor_under_a_broad_prior():
     F, Q = np.array([[1.0, 1.0], [0.0, 1.0]]), 1e-4 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
     prior, steps = np.diag([1e6, 1e2]), 8

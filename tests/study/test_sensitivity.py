@@ -123,6 +123,7 @@ def test_on_the_ballistic_radar_elevation_matters_first_and_range_last():
     assert_allclose(ranging, np.log(np.divide(*map(pcrlb.trace_bound, ends))) / 4e-4, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_command_prints_and_saves_the_ranking(tmp_path, capsys):
     out = tmp_path / "a.csv"
     assert main(["sensitivity", "local_level", "--steps", "1", "--out", str(out)]) == 0
