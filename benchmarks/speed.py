@@ -48,8 +48,8 @@ def run_c(program: Path) -> Run:
     return Run(report["ns_per_particle_step"] * 1e-9 * RECORDS * PARTICLES * STEPS, float("nan"))
 
 
-def compare(x64: bool, y: np.ndarray, rounds: int, c_program: Path | None) -> None:
-    peers = speed_jobs.installed_peers()
+def compare(x64: bool, y: np.ndarray, rounds: int, c_program: Path | None, peer: str) -> None:
+    peers = [name for name in speed_jobs.installed_peers() if name.startswith(peer)]
     programs = {name: start(name, x64, y) for name in [*speed_jobs.OURS, *peers]}
     cold = {name: [run()[0]] for name, run in programs.items()}
     for name in 2 * [*speed_jobs.OURS]:
@@ -79,7 +79,9 @@ def main() -> None:
     parser.add_argument(
         "--rounds", type=int, default=7, help="warm runs, of which the median counts"
     )
-    rounds = parser.parse_args().rounds
+    parser.add_argument("--bits", type=int, nargs="+", choices=(64, 32), default=(64, 32))
+    parser.add_argument("--peer", default="", help="only this one, such as smcx")
+    options = parser.parse_args()
     cores = multiprocessing.cpu_count()
     print(
         f"jax {jax.__version__} on {jax.default_backend()}, {cores} cores of {platform.machine()}"
@@ -87,8 +89,8 @@ def main() -> None:
     y = np.asarray(pcrlb.simulate(pcrlb.models.ballistic(), steps=STEPS, sequences=RECORDS)[1])
     with tempfile.TemporaryDirectory() as folder:
         c_program = build_c(folder)
-        for x64 in (True, False):
-            compare(x64, y, rounds, c_program)
+        for bits in options.bits:
+            compare(bits == 64, y, options.rounds, c_program, options.peer)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def digest(text: str, values: Sequence[Any]) -> str:
         if not is_traced(value):
             is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
             array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
-            found.update(array.view(np.uint8))
+            found.update(array.view(np.uint8).data)
     return found.hexdigest()
 
 

@@ -5,7 +5,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jaxtyping import Array, Float, Float64, Int
 
 from pcrlb_jax import _arrays
@@ -41,7 +40,7 @@ def sums_in_one_loop(weights: Float[Array, " N"]) -> bool:
     On a CPU only the older emitters do, which `_compile` chooses where they exist. A gradient
     needs the terms stored, and a long running sum in float32 would lose digits.
     """
-    vectorises = not _arrays.on_cpu() or jaxlib.__version__.startswith("0.10.")
+    vectorises = not _arrays.on_cpu() or jax.__version_info__ < (0, 11)
     return vectorises and not GATED.get() and (len(weights) <= 2**16 or weights.itemsize > 4)
 
 

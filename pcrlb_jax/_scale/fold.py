@@ -99,7 +99,7 @@ class Fold:
             if len(taken):
                 ids[row], real[row, : len(taken)] = taken[-1], True
                 ids[row, : len(taken)] = _as_array(taken)
-        return Block(ids, real, (wave >= self._groups) & real[:, 0], None)
+        return Block._make([ids, real, (wave >= self._groups) & real[:, 0], None])
 
     def _turns(self, waiting: list[Sequence[int]]) -> range:
         return range(-(-max(map(len, waiting)) // self._shape.block))

@@ -79,6 +79,7 @@ class Processes:
     def _gather(self, mine: np.ndarray) -> np.ndarray:
         mesh = Mesh(np.array(self.delegates), "processes")
         try:
+            _meet(tuple(device.process_index for device in self.delegates))
             with eval_context():  # a user's `jit` may be tracing
                 whole = jax.make_array_from_single_device_arrays(
                     (self.count, len(mine)),
@@ -91,6 +92,19 @@ class Processes:
                 "Another process has died or cannot be reached, so there is no result. Start all "
                 "of them again; with checkpoint=, they go on from where they were."
             ) from error
+
+
+@functools.cache
+def _meet(processes: tuple[int, ...]) -> None:
+    """Gloo's first connection waits only 30 s for a process that is still reading its records.
+
+    JAX's coordinator can wait longer, but has no public way to ask it to.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src import distributed
+
+        coordinator: Any = distributed.global_state.client
+        coordinator.wait_at_barrier(f"pcrlb_jax {processes}", 1000 * _PATIENCE, list(processes))
 
 
 @functools.cache

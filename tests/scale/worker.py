@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -56,6 +57,8 @@ def usual(rank):
 
 
 def more(rank):
+    jax.devices()
+    time.sleep(35 * rank)  # longer than gloo's first connection waits
     y, name = mine(records(), rank), f"{{}}{rank}.npz".format
     pcrlb.from_measurements(bent(), y, particles=PARTICLES).save(name("measured"))
     pcrlb.from_states(bent(), y, information="score").save(name("states"))
