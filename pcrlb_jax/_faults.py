@@ -1,6 +1,6 @@
 """Each kind of error and doubt, in words. docs/results.md lists them."""
 
-_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_FLOAT64 = 'jax.config.update("jax_enable_x64", True) or the command\'s --precision float64'
 _COVARIANCE = "is not a covariance at {where}. It must be finite, symmetric and positive"
 _NOT_FINITE = (
     "or its derivative is not finite at {where}. Look for a division by zero, a root or logarithm "

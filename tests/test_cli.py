@@ -4,12 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli import main
+from pcrlb_jax._cli.shared import start
 from tests.support import variances
 
 MODELS = """
@@ -171,3 +173,19 @@ def test_bad_input_exits_with_a_message(capsys, arguments, message):
     out, err = capsys.readouterr()
     assert not out
     assert message in err
+
+
+@pytest.mark.parametrize("command", ["bound", "compare", "sensitivity"])
+def test_every_command_takes_a_precision(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "local_level", "--precision", "half"])
+    assert "float32" in capsys.readouterr().err
+
+
+def test_a_seed_gives_one_key_in_both_precisions():
+    try:
+        single = start(2**40 + 1, "32")
+        assert not jax.enable_x64.value
+    finally:
+        double = start(2**40 + 1, "float64")
+    assert jax.random.key_data(single).tolist() == jax.random.key_data(double).tolist() == [256, 1]

@@ -28,6 +28,7 @@ def bound(
     sequences: int | None = None,
     steps: int | None = None,
     seed: int = 0,
+    precision: shared.Precision = "float64",
     devices: int | None = None,
     chunk: int | None = None,
     checkpoint: Path | None = None,
@@ -35,7 +36,7 @@ def bound(
     plot: Path | None = None,
     fit_plot: Path | None = None,
 ) -> None:
-    """Compute the posterior Cramér-Rao bound from measurements alone, in float64.
+    """Compute the posterior Cramér-Rao bound from measurements alone.
 
     Args:
         model: A ready-made model, or file.py:name for a model or a function that returns one.
@@ -52,6 +53,7 @@ def bound(
         sequences: The number of records to simulate (200).
         steps: The number of steps to simulate (60).
         seed: The seed of all random draws.
+        precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
         devices: How many devices to use. By default, all.
         chunk: The most records that a device or a thread computes at once.
         checkpoint: Keep the work so far in this file. The same command resumes from it.
@@ -68,7 +70,7 @@ def bound(
     if fit_plot and filter in SCHEMES:
         raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter.")
 
-    key, found = shared.start(seed), find_model(model, settings or [])
+    key, found = shared.start(seed, precision), find_model(model, settings or [])
     if files:
         y, times, u = reading.read(files)
     else:

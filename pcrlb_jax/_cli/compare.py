@@ -35,10 +35,11 @@ def compare(
     sequences: int | None = None,
     steps: int | None = None,
     seed: int = 0,
+    precision: shared.Precision = "float64",
     out: Path | None = None,
     plot: Path | None = None,
 ) -> None:
-    """Compare filters with the bound, and with the best achievable error, in float64.
+    """Compare filters with the bound, and with the best achievable error.
 
     Args:
         model: A ready-made model, or file.py:name for a model or a function that returns one.
@@ -56,6 +57,7 @@ def compare(
         sequences: The number of records to simulate (200).
         steps: The number of steps to simulate (60).
         seed: The seed of all random draws.
+        precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
         out: Save the table as .csv, or everything as .json or .npz.
         plot: Save a plot as .png, .pdf or .svg.
     """
@@ -72,7 +74,7 @@ def compare(
         _files.protect(file)
     out, plot = shared.outputs(out, plot)
 
-    key, found = shared.start(seed), find_model(model, settings or [])
+    key, found = shared.start(seed, precision), find_model(model, settings or [])
     source: dict[str, Any] = {
         "steps": shared.STEPS if steps is None else steps,
         "sequences": sequences,

@@ -22,10 +22,11 @@ def sensitivity(
     sequences: int | None = None,
     steps: int | None = None,
     seed: int = 0,
+    precision: shared.Precision = "float64",
     out: Path | None = None,
     plot: Path | None = None,
 ) -> None:
-    """Rank the parameters by the per cent change of the bound for each per cent, in float64.
+    """Rank the parameters by the per cent change of the bound for each per cent.
 
     Args:
         model: A ready-made model, or file.py:name for a model or a function that returns one.
@@ -37,13 +38,14 @@ def sensitivity(
         sequences: The number of paths to simulate (4000).
         steps: The number of steps to simulate (60).
         seed: The seed of all random draws.
+        precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
         out: Save the table as .csv, or everything as .json or .npz.
         plot: Save a plot as .png, .pdf or .svg.
     """
     reading = reading or Reading()
     files = shared.record_files(records, reading, sequences=sequences, steps=steps)
     out, plot = shared.outputs(out, plot)
-    key, found = shared.start(seed), find_model(model, settings or [])
+    key, found = shared.start(seed, precision), find_model(model, settings or [])
     source: dict[str, Any] = {
         "steps": shared.STEPS if steps is None else steps,
         "sequences": sequences,

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import cyclopts
 import jax
@@ -19,6 +19,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 STEPS, SEQUENCES = 60, 200
 
 Settings = Annotated[list[str] | None, cyclopts.Parameter(name="--set")]
+Precision = Literal["float64", "float32", "64", "32"]
 GroupFlags = Annotated[list[str] | None, cyclopts.Parameter(name="--group")]
 
 
@@ -114,13 +115,14 @@ def record_files(records: Sequence[str], reading: Reading, **simulation: object)
     return files
 
 
-def start(seed: int) -> PRNGKeyArray:
-    """Switch to float64 and the cache, and give the key."""
+def start(seed: int, precision: Precision) -> PRNGKeyArray:
+    """Switch to this precision and to the cache, and give the key."""
     if not 0 <= seed < 2**63:
         raise pcrlb.InputError(f"--seed is {seed}. Give an integer from 0 to 2**63 - 1.")
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", precision.endswith("64"))
     keep_compiled_code()
-    return jax.random.key(seed)
+    with jax.enable_x64(True):  # or the seed would lose its upper half
+        return jax.random.key(seed)
 
 
 def warn(message: object) -> None:
