@@ -23,15 +23,6 @@ def float_type() -> np.dtype:
     return jnp.result_type(float)
 
 
-def default_device() -> Any:
-    chosen = jax.default_device.value
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
-def on_cpu() -> bool:
-    return default_device().platform == "cpu"
-
-
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -13,7 +13,8 @@ import jax
 from jax.core import eval_jaxpr
 from jax.lax import linalg
 
-from pcrlb_jax import _arrays, _lanes
+from pcrlb_jax import _arrays
+from pcrlb_jax._backend import backend, gated, on_cpu
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._model import Model
 
@@ -78,11 +79,11 @@ def compiled(
         settings,
         jax.enable_x64.value,
         jax.default_device.value,
-        _arrays.on_cpu(),
+        backend(),
     )
     program = _Program(
         identity,
-        fingerprint.factors_matrices and _arrays.on_cpu(),
+        fingerprint.factors_matrices and on_cpu(),
         function,
         structure,
         [None if _is_array(x) else x for x in leaves],
@@ -122,7 +123,7 @@ def _trace(program: _Program, types: tuple) -> tuple[Any, Any]:
         None if t is None else jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
         for t in types
     ]
-    with _lanes.gated():
+    with gated():
         closed, results = jax.make_jaxpr(lambda arrays: program.run(arrays), return_shape=True)(
             example
         )
@@ -146,13 +147,18 @@ def _jitted(program: _Traced) -> Callable[..., Any]:
 @functools.lru_cache(maxsize=96)
 def _executable(program: _Program, types: tuple, brief: bool) -> tuple[Future, bool]:
     """The code, and whether it must run alone."""
-    traced = jax.jit(lambda arrays: program.run(arrays)).trace(list(types))
+    traced = traced_for(program, types)
     lowered = _lower_without_lapack(traced) if program.avoids_lapack else traced.lower()
     background = ThreadPoolExecutor(1)
     choices = tuple(options | _LIGHTLY if brief else options for options in _CPU_CHOICES)
-    executable = background.submit(_compile, lowered, choices if _arrays.on_cpu() else ())
+    executable = background.submit(_compile, lowered, choices if on_cpu() else ())
     background.shutdown(wait=False)
-    return executable, _arrays.on_cpu() and bool(_WAITS_FOR_THE_POOL.search(lowered.as_text()))
+    return executable, on_cpu() and bool(_WAITS_FOR_THE_POOL.search(lowered.as_text()))
+
+
+def traced_for(program: _Program, types: tuple) -> jax.stages.Traced:
+    """A plain call's program, for the default device."""
+    return jax.jit(lambda arrays: program.run(arrays)).trace(list(types))
 
 
 def _lower_without_lapack(traced: jax.stages.Traced) -> jax.stages.Lowered:

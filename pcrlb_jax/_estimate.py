@@ -1,5 +1,6 @@
 """From the evidence of all groups to the bound, its error bars and its status."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -89,7 +90,8 @@ def estimate(
     if shared.prior is None:
         stderr = standard_error(safe_sqrt(diagonal(start)), sizes)
     first = (start[0], stderr, tabulate(at_start), kept(start))
-    covariance, stderr, found, each = map(_with_first_row, first, _lanes.scan(step, start, rows))
+    later = _lanes.scan(step, start, rows, ahead=math.inf)  # the terms are no larger than the sums
+    covariance, stderr, found, each = map(_with_first_row, first, later)
     total = groups.tally[: sizes.groups].sum(axis=0)
     total = _with_first_row(jnp.zeros_like(total[0]), total)
     repeats = sizes.runs // sizes.records

@@ -147,7 +147,7 @@ def add_paths(total: Evidence, block: Block, setting: Setting, repeats: int) -> 
             return without_particles(setting, faults, terms.nonlinear * size)
 
         rows = (stages, setting.seeds(PARTICLES)[1:], lucks, switches, states[:-1], states[1:])
-        terms, slopes, sizes = _lanes.scan(_lanes.recomputed(step, setting.traced), None, rows)
+        terms, slopes, sizes = _lanes.scan(step, None, rows, setting.traced)
         pairs = jnp.stack([states[:-1, 0], states[1:, 0]], axis=1)
         tallies = jax.vmap(tally)(stages, terms, sizes)
         slopes = output_slopes(model, stages.step, sample(states[0]), slopes)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pcrlb_jax._backend import backend
 from pcrlb_jax._kernels import State
 from pcrlb_jax._linalg import Matrix, diagonal
 from pcrlb_jax._model import Model, Stage
@@ -159,7 +160,7 @@ def triangular(rows: Float[Array, "k columns"]) -> Float[Array, "k k"]:
         column = jnp.where(order >= index, jnp.sum(rest * direction, axis=1), 0)
         return rest - column[:, None] * direction, column
 
-    return jax.lax.scan(eliminate, rows, order)[1].T
+    return jax.lax.scan(eliminate, rows, order, unroll=backend().unrolls(len(rows)))[1].T
 
 
 def _solve_lower(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -169,4 +170,5 @@ def _solve_lower(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Flo
         value = rest[index] / matrix[index, index]
         return rest - value * matrix[:, index], value
 
-    return jax.lax.scan(substitute, vector, jnp.arange(len(vector)))[1]
+    order = jnp.arange(len(vector))
+    return jax.lax.scan(substitute, vector, order, unroll=backend().unrolls(len(order)))[1]

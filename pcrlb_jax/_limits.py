@@ -4,7 +4,9 @@ import os
 import sys
 from pathlib import Path
 
-from pcrlb_jax import _arrays
+import jax
+
+from pcrlb_jax._backend import default_device
 from pcrlb_jax._errors import InputError
 
 _FILE_BYTES = 2**30
@@ -12,6 +14,7 @@ _CELLS = 200_000_000
 _COUNTS = {"particles": 10**7, "sequences": 10**9, "steps": 10**8}
 _WORK = 10**11  # particles × sequences × dimension
 _BYTES_PER_CELL = 48  # while a table is read
+_JAX_SHARE = 0.75  # of a GPU's memory, which JAX takes when it starts
 
 
 def require_file(source: str, size: int) -> None:
@@ -61,11 +64,14 @@ def _amount(size: float) -> str:
 
 
 def memory(on_device: bool) -> float:
-    """The bytes that this process may use. JAX takes three quarters of a GPU's when it starts."""
-    device = _arrays.default_device() if on_device else None
+    """The bytes that this process may use."""
+    device = default_device() if on_device else None
     if device is None or device.platform == "cpu":
         return _host_memory()
-    return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
+    try:
+        return (device.memory_stats() or {}).get("bytes_limit", float("inf"))
+    except jax.errors.JaxRuntimeError:  # a card that is only described, to be compiled for
+        return _JAX_SHARE * getattr(device, "device_memory_bytes_limit", float("inf"))
 
 
 def _host_memory() -> float:

@@ -1,5 +1,6 @@
 """Covariance matrices that may be singular, handled without jitter."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
+
+from pcrlb_jax._backend import Plain, backend
 
 Matrix = Float[Array, "n n"]
 
@@ -61,7 +64,7 @@ def gram(rows: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
-    return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0), axis=-1)
+    return backend().diagonal(matrix)
 
 
 def safe_sqrt(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -86,6 +89,11 @@ def invert(matrix: Matrix) -> tuple[Matrix, Float[Array, ""]]:
     return _gauss_jordan(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
+def solved(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """`jnp.linalg.solve`; or for a matrix that the back end unrolls, without a library's calls."""
+    return (eliminated if backend().unrolls(len(matrix)) else jnp.linalg.solve)(matrix, right)
+
+
 def eliminated(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """As `jnp.linalg.solve`."""
     return _gauss_jordan(matrix, right)[0]
@@ -97,19 +105,19 @@ def _gauss_jordan(matrix: Matrix, right: Float[Array, "n k"]) -> tuple[Array, Fl
     if n == 1:
         return right / matrix, jnp.log(jnp.abs(matrix[0, 0]))
     sizes = jax.lax.stop_gradient(jnp.abs(matrix).max(axis=1))  # rows have different units
-    order = jnp.arange(n)
+    order, row_of = jnp.arange(n), backend().row
 
     def eliminate(rows: Array, column: Array) -> tuple[Array, Array]:
-        entries = jnp.sum(jnp.where(jnp.arange(rows.shape[1]) == column, rows, 0), axis=1)
-        chosen = order == jnp.argmax(jnp.where(order >= column, jnp.abs(entries), -1))
-        pivot, here = jnp.sum(jnp.where(chosen, entries, 0)), (order == column)[:, None]
-        row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0) / pivot
+        entries = row_of(rows.T, column)
+        index = jnp.argmax(jnp.where(order >= column, jnp.abs(entries), -1))
+        pivot = row_of(entries, index)
+        row = row_of(rows, index) / pivot
         rows = rows - entries[:, None] * row
-        rows = jnp.where(chosen[:, None], jnp.sum(jnp.where(here, rows, 0), axis=0), rows)
-        return jnp.where(here, row, rows), pivot
+        rows = jnp.where((order == index)[:, None], row_of(rows, column), rows)
+        return jnp.where((order == column)[:, None], row, rows), pivot
 
     start = jnp.hstack([matrix, right]) / sizes[:, None]
-    rows, pivots = jax.lax.scan(eliminate, start, order)
+    rows, pivots = jax.lax.scan(eliminate, start, order, unroll=backend().unrolls(n))
     return rows[:, n:], jnp.log(jnp.abs(pivots) * sizes).sum()
 
 
@@ -122,13 +130,17 @@ def diagonal_factor(variances: Float[Array, " n"]) -> Factor:
     return Factor(root, whiten, null, jnp.all(variances >= 0))
 
 
-@jax.jit
 def factor(covariance: Matrix, scale: Float[Array, " n"] | None = None) -> Factor:
     """Pivoted Cholesky elimination on the correlations, so that units do not decide the rank.
 
     Unlike an eigendecomposition, it has a finite gradient at repeated eigenvalues. `scale`
     is the size against which each component is judged: its own standard deviation by default.
     """
+    return _factor(covariance, scale, backend())
+
+
+@functools.partial(jax.jit, static_argnames="code")
+def _factor(covariance: Matrix, scale: Float[Array, " n"] | None, code: Plain) -> Factor:
     n, dtype = covariance.shape[0], covariance.dtype
     scale = units(covariance) if scale is None else scale
     correlation = covariance / scale[:, None] / scale
@@ -136,12 +148,11 @@ def factor(covariance: Matrix, scale: Float[Array, " n"] | None = None) -> Facto
 
     def eliminate(_: int, rows: Array) -> Array:
         """Each row holds what is left of the matrix, the operations so far, and its own state."""
-        rest, pending = diagonal(rows[:, :n]), rows[:, -1] == _PENDING
+        rest, pending = code.diagonal(rows[:, :n]), rows[:, -1] == _PENDING
         size = jnp.log(jnp.clip(rest, negligible / _PIVOT_RATIO, 1)) * (1 / math.log(_PIVOT_RATIO))
         rank = jnp.where(pending, jnp.ceil(size) + (rest > negligible), -jnp.inf)
-        chosen = jnp.arange(n) == jnp.argmax(rank)
-        row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0)
-        pivot = jnp.sum(jnp.where(chosen, rest, 0))
+        index = jnp.argmax(rank)
+        chosen, row, pivot = jnp.arange(n) == index, code.row(rows, index), code.row(rest, index)
         live = pivot > negligible
         row = row * jax.lax.rsqrt(jnp.where(live, pivot, 1))
         update = jnp.where(live & pending[:, None], row[:n, None] * row, 0)
@@ -150,7 +161,7 @@ def factor(covariance: Matrix, scale: Float[Array, " n"] | None = None) -> Facto
         return jnp.where(jnp.arange(2 * n + 1) == 2 * n, state[:, None], rows)
 
     start = jnp.hstack([symmetric(correlation), jnp.eye(n, n + 1, dtype=dtype)])
-    rows = jax.lax.fori_loop(0, n, eliminate, start)
+    rows = jax.lax.fori_loop(0, n, eliminate, start, unroll=code.unrolls(n))
     rest, operations, live = rows[:, :n], rows[:, n:-1], rows[:, -1:] == _LIVE
     flaw = jnp.where(live, 0, jnp.abs(rest)) + jnp.abs(correlation - correlation.T)
     allowed = jnp.where(diagonal(covariance) == 0, 0, slack(dtype) + negligible)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcrlb_jax import _lanes
+from pcrlb_jax._backend import backend
 from pcrlb_jax._information import Motion, Noise, escape
 from pcrlb_jax._kernels import State
 from pcrlb_jax._lanes import Batch, Seed
@@ -195,7 +196,7 @@ def _moved_additively(
     process = stage.process
     assert process is not None
     f = model._strictly(lambda x: model._next(x, stage)._centre)
-    if stage.singular is None:
+    if stage.singular is None or backend().unrolls(len(process.null)):
         slopes = _lanes.terms(jax.jacfwd(f), sample.weights, sample.states)
     else:
         slopes = _lanes.each(jax.jacfwd(f), sample.states)
@@ -231,7 +232,14 @@ def _rigid(
     """Only its range counts, so it has no derivative."""
     slopes, centre, nulls, weights = jax.lax.stop_gradient((slopes, centre, nulls, weights))
 
+    def one(slope: Matrix, null: Any = nulls) -> Matrix:
+        return escape(slope - centre, centre, null)
+
     def escapes() -> Matrix:
+        if backend().unrolls(len(centre)):  # it runs at every step, and so must be cheap
+            own = [nulls] if isinstance(nulls, Batch) else []
+            each = _lanes.terms(one, weights, slopes, *own)
+            return _lanes.averages([each], weights)[0]
         D = _lanes.join(slopes) - centre
         null, axis = (_lanes.join(nulls), 0) if isinstance(nulls, Batch) else (nulls, None)
         each = jax.vmap(escape, (0, None, axis))(D, centre, null)
@@ -240,4 +248,4 @@ def _rigid(
     none = jnp.zeros_like(centre)
     if singular is None or not slopes.differs:
         return none
-    return jax.lax.cond(singular, escapes, lambda: none)
+    return backend().cond(singular, escapes, lambda: none)

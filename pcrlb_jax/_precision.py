@@ -29,7 +29,7 @@ def first_draw(sequences: Any, rtol: float | None) -> int:
     if sequences is None and rtol is None:
         raise InputError("sequences is missing. Give the number of paths, or an rtol to reach.")
     count = USUAL_DRAW if sequences is None else _arrays.count("sequences", sequences)
-    return count if rtol is None else _in_whole_groups(count)
+    return count if rtol is None else rounded_up(count, MOST_GROUPS)
 
 
 def excess(rmse: Any, stderr: Any, rtol: float) -> Float[np.ndarray, " T+1"]:
@@ -39,12 +39,12 @@ def excess(rmse: Any, stderr: Any, rtol: float) -> Float[np.ndarray, " T+1"]:
     return np.nan_to_num(shares).max(axis=1) / rtol
 
 
-def next_draw(paths: int, excess: float) -> int | None:
+def next_draw(paths: int, excess: float, unit: int) -> int | None:
     """The paths to have after one more round. None if these do, or if no allowed number would."""
     if excess <= 1 or paths * excess**2 > _MOST_PATHS:
         return None
-    return _in_whole_groups(math.ceil(paths * min(_MARGIN * excess**2, _MOST_GROWTH)))
+    return rounded_up(math.ceil(paths * min(_MARGIN * excess**2, _MOST_GROWTH)), unit)
 
 
-def _in_whole_groups(count: int) -> int:
-    return count + -count % MOST_GROUPS
+def rounded_up(count: int, unit: int) -> int:
+    return count + -count % unit

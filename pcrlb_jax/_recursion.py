@@ -13,7 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._linalg import Matrix, diagonal, factor, gram, product, rounding, symmetric, units
+from pcrlb_jax._backend import backend
+from pcrlb_jax._linalg import (
+    Matrix,
+    diagonal,
+    factor,
+    gram,
+    product,
+    rounding,
+    solved,
+    symmetric,
+    units,
+)
 
 ROUNDING_ALLOWED = 0.005  # as a share of a variance, in one step
 
@@ -32,25 +43,30 @@ def advance(
     P: Float[Array, "variants n n"],
     terms: Terms,
     may_collapse: bool,
-    solve: Solve = jnp.linalg.solve,
+    solve: Solve = solved,
 ) -> tuple[Float[Array, "variants n n"], Float[Array, " variants"]]:
     """One step for each variant of the terms, and the relative error that rounding may add."""
     if may_collapse:
-        P = jax.lax.cond(
-            collapses(terms.rigid), jax.vmap(condition), lambda P, _: P, P, terms.rigid
-        )
+        P = conditioned(P, terms.rigid)
 
     def half(P: Array, second: Array) -> tuple[Array, Array]:
         P = jnp.where(second, terms.Q + product(product(terms.F, P), terms.F.mT), P)
         return jax.vmap(partial(inform, solve=solve))(P, jnp.where(second, terms.I, terms.C))
 
     # Update by C, then predict and update by I: as a loop, so that the update compiles once.
-    P, errors = jax.lax.scan(half, P, jnp.array([False, True]))
+    P, errors = jax.lax.scan(
+        half, P, jnp.array([False, True]), unroll=backend().unrolls(P.shape[-1])
+    )
     return P, errors[0] + errors[1]
 
 
 def collapses(rigid: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
     return (rigid > 0).any()
+
+
+def conditioned(P: Float[Array, "B n n"], rigid: Float[Array, "B n n"]) -> Float[Array, "B n n"]:
+    """`condition` for each of a batch, if any of them collapses."""
+    return backend().cond(collapses(rigid), lambda: jax.vmap(condition)(P, rigid), lambda: P)
 
 
 def inform(P: Matrix, information: Matrix, solve: Solve) -> tuple[Matrix, Float[Array, ""]]:
@@ -60,8 +76,8 @@ def inform(P: Matrix, information: Matrix, solve: Solve) -> tuple[Matrix, Float[
     known = diagonal(P) == 0
     P, information = P / scales, jnp.where(known | known[:, None], 0, information * scales)
     identity = jnp.eye(n, dtype=P.dtype)
-    solved = solve(identity + product(P, information), jnp.hstack([P, identity]))
-    result, shrink = symmetric(solved[:, :n]), solved[:, n:]
+    both = solve(identity + product(P, information), jnp.hstack([P, identity]))
+    result, shrink = symmetric(both[:, :n]), both[:, n:]
     # First-order effect on the variances of one rounding in each entry of the two arguments.
     variances = diagonal(result)
     from_P = (jnp.abs(shrink) @ ~known) ** 2 / jnp.where(known, 1, jnp.abs(variances))

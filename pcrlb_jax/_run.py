@@ -33,7 +33,7 @@ from pcrlb_jax._keeping import kept
 from pcrlb_jax._result import Bound
 from pcrlb_jax._scale.checkpoint import Checkpoint
 from pcrlb_jax._scale.fold import Fold, Task
-from pcrlb_jax._scale.layout import Load, Share
+from pcrlb_jax._scale.layout import Load, Share, least_round
 from pcrlb_jax._setting import Setting, setting_for
 from pcrlb_jax._smc.cloud import Options
 from pcrlb_jax._status import report
@@ -73,10 +73,10 @@ def run(job: Job, key: Any, keep_variants: bool = False) -> Outcome:
     if processes.count > 1:
         _job.require_agreement(job.resources, _job.common_identity(job, key))
     checkpoint = None if path is None else Checkpoint(path, _job.identity(job, key))
-    fold = Fold(_task(job, setting), job.resources, checkpoint)
-    groups, found, count = _in_rounds(
-        job, setting, fold, _finisher(job, setting, fold, keep_variants)
-    )
+    task = _task(job, setting)
+    fold = Fold(task, job.resources, checkpoint)
+    finish = _finisher(job, setting, fold, keep_variants)
+    groups, found, count = _in_rounds(job, setting, fold, finish, least_round(task.load))
     history, status = kept(job, setting, groups, found, count)
     bound = Bound(
         covariance=found.covariance,
@@ -110,21 +110,20 @@ def _transformable(job: Job) -> Job:
 
 
 def _in_rounds(
-    job: Job, setting: Setting, fold: Fold, finish: _Finish
+    job: Job, setting: Setting, fold: Fold, finish: _Finish, unit: int
 ) -> tuple[Evidence, Estimate, int]:
-    """One round, or as many as `rtol` takes; and the number of records in the end."""
+    """One round, or as many as `rtol` takes, in whole `unit`s; and the records in the end."""
     count, repeats = job.sizes.records, job.sizes.runs // job.sizes.records
     if job.rtol is not None:  # a checkpoint may be from a later round
-        count = max(
-            count, *(int(x["goal"]) for x in job.resources.processes.exchange(goal=fold.goal))
-        )
+        goals = (int(x["goal"]) for x in job.resources.processes.exchange(goal=fold.goal))
+        count = max(_precision.rounded_up(count, unit), *goals)
     while True:
         groups = _of_all_processes(job, setting, fold.run(count * repeats))
         found = finish(groups, count, {})
         if job.rtol is None:
             return groups, found, count
         excess = _precision.excess(found.rmse, found.stderr, job.rtol)
-        more = _precision.next_draw(count, excess.max())
+        more = _precision.next_draw(count, excess.max(), unit)
         if more is None or np.isnan(found.rmse).any():
             if (excess > 1).any():
                 found = finish(groups, count, {"imprecise": excess > 1})
@@ -190,14 +189,15 @@ def _task(job: Job, setting: Setting) -> Task:
     n, steps = len(setting.model.names), len(plan.steps.k) * setting.model._mode_count
     scan = setting.m if job.data is None or method is None else math.prod(job.data.shape[2:])
     own_terms = method is not None or plan.own.changes_steps
+    load = Load.of(cloud, steps, n, setting.m, scan, own_terms)
     return Task(
         add,
         _evidence.empty(setting, isinstance(method, Options)),
         shared,
         (job.data, plan.own),
-        records=runs,
+        records=runs if job.rtol is None else max(runs, least_round(load)),
         reruns=sizes.reruns,
-        load=Load.of(cloud, steps, n, setting.m, scan, own_terms),
+        load=load,
         fingerprint=job.problem.fingerprint,
         traced=setting.traced,
         share=job.share,

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
+from pcrlb_jax._scale import layout
 from tests.scale.scenes import assert_same, bent
 
 
@@ -13,7 +14,8 @@ def worst(bound):
     return np.max(bound.stderr / bound.rmse)
 
 
-def test_it_draws_until_the_bound_is_that_precise_and_not_far_beyond(compilations):
+def test_it_draws_until_the_bound_is_that_precise_and_not_far_beyond(compilations, monkeypatch):
+    monkeypatch.setattr(layout, "_ACCELERATOR_ROUND", 40)  # as on a CPU
     pcrlb.from_simulation(bent(), steps=4, sequences=40, rtol=0.5)
     compilations.clear()
     loose, tight = (

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax import _arrays
+from pcrlb_jax._backend import on_cpu
 from pcrlb_jax._compare.trial import Trial, by_record
 from pcrlb_jax._errors import InputError, blamed
 from pcrlb_jax._faults import ERRORS
@@ -118,7 +119,7 @@ def _run(label: str, function: Callable[..., Any], trial: Trial) -> Any:
     count, devices = len(keys), trial.resources.devices[: len(keys)]
     given = trial.records, keys, clocks, plan.own
     with blamed(label, _USAGE), jax.default_matmul_precision("highest"):
-        if len(devices) > 1 and _arrays.on_cpu():
+        if len(devices) > 1 and on_cpu():
             program = jax.make_jaxpr(jax.vmap(one))(*given)
             devices = devices[:1] if factors_matrices(str(program)) else devices
         rows = np.arange(count + -count % len(devices)) % count  # as many for each device

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._information import escape
 from pcrlb_jax._linalg import Matrix, eliminated, gram, sandwich
-from pcrlb_jax._recursion import Terms, advance, collapses, condition, exactly, inform
+from pcrlb_jax._recursion import Terms, advance, conditioned, exactly, inform
 
 Rows = Float[Array, "T+1 B n n"]
 
@@ -76,9 +76,7 @@ def _smoothed(filtered: Rows, terms: Terms, lag: int, may_collapse: bool) -> tup
         later = jax.lax.scan(jax.checkpoint(abreast), start, jnp.arange(lag), reverse=True)[0]
     P = _flat(filtered)
     if may_collapse:
-        P = jax.lax.cond(
-            collapses(later.rigid), jax.vmap(condition), lambda P, _: P, P, later.rigid
-        )
+        P = conditioned(P, later.rigid)
     return jax.vmap(lambda P, more: inform(P, more, eliminated))(P, later.information)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._kernels import State
@@ -97,12 +97,15 @@ def scores(
     judged &= rounding(width.dtype) * jnp.abs(stages.y) < _COARSE * width
     if not model._measurement.traits.discrete:  # a record of zeros only marks what was measured
         judged &= jnp.any(stages.y != 0, axis=0)
-
-    def advance(previous: Measurement, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(row[0], row[1], previous), row[1] * previous
-
-    lagged = jax.lax.scan(advance, jnp.zeros_like(score[0]), (judged, score))[1]
+    lagged = score * _previous(score, judged)
     is_angle = jnp.array([index in model.angles for index in range(width.shape[1])])
     found = (score, score**2, lagged, ranks.miss, width, jnp.log1p((ranks.miss / width) ** 2))
     overturned = is_angle & (jnp.abs(stages.y) > 2.2 * math.pi)
     return Scores(*(jnp.where(judged, x, 0.0) for x in (jnp.ones_like(score), *found, overturned)))
+
+
+def _previous(score: Float[Array, "T m"], judged: Bool[Array, "T m"]) -> Float[Array, "T m"]:
+    """Each component's latest judged score before each step, or zero if there is none."""
+    latest = jax.lax.cummax(jnp.where(judged, jnp.arange(1, len(score) + 1)[:, None], 0))
+    ahead = ((1, 0), (0, 0))
+    return jnp.take_along_axis(jnp.pad(score, ahead), jnp.pad(latest[:-1], ahead), axis=0)

@@ -1,13 +1,11 @@
-"""Fast arithmetic on a small array per particle. All tuning for speed lives in this package.
+"""Fast arithmetic on a small array per particle, for either back end.
 
 The rest of the library writes functions of one particle, in ordinary matrix algebra, and applies
 them with `each`. See docs/speed.md for why that beats `jax.vmap`.
 """
 
-from pcrlb_jax._lanes.across import cumsum, dots, exp_below, largest
 from pcrlb_jax._lanes.batch import Batch, about, averages, join, one_of, split, take
 from pcrlb_jax._lanes.draws import Seed, branch, keys, normal, threefry, uniform
-from pcrlb_jax._lanes.fence import gated
 from pcrlb_jax._lanes.loop import recomputed, scan
 from pcrlb_jax._lanes.unroll import each, grams, terms
 
@@ -17,15 +15,10 @@ __all__ = [
     "about",
     "averages",
     "branch",
-    "cumsum",
-    "dots",
     "each",
-    "exp_below",
-    "gated",
     "grams",
     "join",
     "keys",
-    "largest",
     "normal",
     "one_of",
     "recomputed",

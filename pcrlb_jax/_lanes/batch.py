@@ -4,13 +4,11 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from pcrlb_jax._lanes.across import dots
-from pcrlb_jax._lanes.fence import fence
+from pcrlb_jax._backend import backend
 
 Shape = tuple[int, ...]
 # A NumPy scalar if known while tracing; otherwise a JAX array, with particles on its last axis
@@ -59,7 +57,7 @@ class Batch(eqx.Module):
 
     def at(self, index: Int[Array, ""] | int) -> Array:
         """One particle's array."""
-        return self.assemble([_rows(part, index) for part in self.filled()])
+        return self.assemble([backend().take(part, index) for part in self.filled()])
 
     def assemble(self, values: list[Part]) -> Array:
         """One array, from a value for each part."""
@@ -82,33 +80,39 @@ def join(batch: Batch) -> Shaped[Array, "particles *shape"]:
 def stored(batches: list[Batch]) -> list[Batch]:
     """The same values, with all their lanes computed in one pass."""
     lanes = _varying_lanes(batches)
-    done = dict(zip(lanes, fence(list(lanes.values())), strict=True)) if lanes else {}
+    done = dict(zip(lanes, backend().store(list(lanes.values())), strict=True)) if lanes else {}
     return [Batch(tuple(done.get(id(p), p) for p in b.parts), b.shape, b.size) for b in batches]
 
 
 def take(batch: Batch, indices: Int[Array, " chosen"]) -> Batch:
     """The particles at `indices`, which must be in range."""
-    parts = tuple(_rows(part, indices) for part in batch.filled())
+    parts = tuple(backend().take(part, indices) for part in batch.filled())
     return Batch(parts, batch.shape, len(indices))
 
 
 def one_of(batch: Batch, index: Int[Array, ""]) -> Batch:
     """The same number of particles, all equal to the one at `index`."""
-    return Batch(tuple(_rows(part, index) for part in batch.filled()), batch.shape, batch.size)
+    return Batch(
+        tuple(backend().take(part, index) for part in batch.filled()), batch.shape, batch.size
+    )
 
 
 def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[Array]:
     """Each batch's mean, under weights that sum to one. It is exact where `differs` is false."""
     lanes = _varying_lanes(batches)
-    means = dots(list(lanes.values()), weights) if lanes else weights[:0]
+    means = backend().dots(list(lanes.values()), weights) if lanes else weights[:0]
 
     def average(batch: Batch) -> Array:
         if not is_small(batch.shape):
-            return fence([batch.parts[0]])[0] @ weights if batch.differs else batch.parts[0]
+            return (
+                backend().store([batch.parts[0]])[0] @ weights if batch.differs else batch.parts[0]
+            )
         fixed = {id(part): part for part in batch.parts if not batch.varies(part)}
         values = jnp.concatenate([means, jnp.array(list(fixed.values()), means.dtype)])
         order = [*lanes, *fixed]
-        return _rows(values, np.reshape([order.index(id(p)) for p in batch.parts], batch.shape))
+        return backend().take(
+            values, np.reshape([order.index(id(p)) for p in batch.parts], batch.shape)
+        )
 
     return [average(batch) for batch in batches]
 
@@ -116,10 +120,7 @@ def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[
 def about(batch: Batch, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], Batch]:
     """One particle's value, and each particle's difference from it."""
     chosen = tuple(
-        jax.lax.dynamic_index_in_dim(part, index, part.ndim - 1, allow_negative_indices=False)
-        if batch.varies(part)
-        else part
-        for part in batch.parts
+        backend().take(part, index[None]) if batch.varies(part) else part for part in batch.parts
     )
     [one] = stored([Batch(chosen, batch.shape, 1)])
     centres = [part[..., 0] if one.varies(part) else part for part in one.parts]
@@ -132,7 +133,3 @@ def about(batch: Batch, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], 
 
 def _varying_lanes(batches: list[Batch]) -> dict[int, Array]:
     return {id(p): p for b in batches if is_small(b.shape) for p in b.parts if b.varies(p)}
-
-
-def _rows(array: Array, indices: Any) -> Array:
-    return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

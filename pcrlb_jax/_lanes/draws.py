@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float32, Int, UInt32
 
+from pcrlb_jax._backend import backend, random_words
 from pcrlb_jax._lanes.batch import Batch, is_small
-from pcrlb_jax._lanes.fence import fence
 
 Bits = UInt32[Array, "..."]
 Seed = UInt32[Array, "2"] | list[Bits]
@@ -57,7 +57,7 @@ def branch(seed: Seed, purpose: Int[Array, ""] | int) -> UInt32[Array, "2"]:
 
 def keys(seed: Seed, ids: Int[Array, " size"]) -> Batch:
     """The two words of a JAX key for each id."""
-    return Batch(tuple(fence(threefry(seed, 0, ids))), (2,), len(ids))
+    return Batch(tuple(random_words(threefry(seed, 0, ids))), (2,), len(ids))
 
 
 def _unit(bits: Bits) -> Float32[Array, "..."]:
@@ -97,8 +97,12 @@ def _log(x: Float32[Array, "..."]) -> Float32[Array, "..."]:
 
 def normal(seed: Seed, ids: Int[Array, " size"], n: int) -> Batch:
     """n standard normal draws for each id, in float32."""
-    size, streams = len(ids), jnp.arange((n + 1) // 2)[:, None]
-    pairs = fence(box_muller(*fence(threefry(seed, streams, ids))))
+    size, streams = len(ids), (n + 1) // 2
+    if backend().unrolls(n):  # and so fuse with their use, without being stored
+        pairs = [box_muller(*random_words(threefry(seed, row, ids))) for row in range(streams)]
+        return Batch(tuple(pairs[i // 2][i % 2] for i in range(n)), (n,), size)
+    words = random_words(threefry(seed, jnp.arange(streams)[:, None], ids))
+    pairs = backend().store(box_muller(*words))
     if is_small((n,)):
         return Batch(tuple(pairs[i % 2][i // 2] for i in range(n)), (n,), size)
     return Batch((jnp.concatenate(pairs)[:n],), (n,), size)

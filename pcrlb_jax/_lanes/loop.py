@@ -6,8 +6,12 @@ from typing import Any, TypeVar
 import jax
 from jax.flatten_util import ravel_pytree
 
+from pcrlb_jax._backend import backend
+
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
+
+_SMALL = 8
 
 
 def recomputed(step: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
@@ -15,8 +19,20 @@ def recomputed(step: Callable[..., Any], wanted: bool) -> Callable[..., Any]:
     return jax.checkpoint(step, prevent_cse=False) if wanted else step
 
 
-def scan(step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, rows: Any) -> Output:
-    """The outputs of `lax.scan`. Each step writes one vector, since each write costs a kernel."""
+def scan(
+    step: Callable[[Carry, Any], tuple[Carry, Output]],
+    start: Carry,
+    rows: Any,
+    recompute: bool = False,
+    ahead: float = _SMALL,
+) -> Output:
+    """The outputs of `lax.scan`. Each step writes one vector, since each write costs a kernel.
+
+    With `recompute`, the step is `recomputed`. The back end may compute ahead, for all steps at
+    once, any array of up to `ahead` numbers that does not depend on the carry.
+    """
+    step, rows = backend().hoisted(step, start, rows, ahead)
+    step = recomputed(step, recompute)
     unravel: list[Callable[[jax.Array], Output]] = []
 
     def packed(carry: Carry, row: Any) -> tuple[Carry, jax.Array]:

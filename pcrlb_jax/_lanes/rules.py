@@ -3,8 +3,9 @@
 A primitive without a rule is still right: it runs under `jax.vmap`, more slowly.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -132,6 +133,13 @@ def _dot(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers | None:
     return _total(table, products, tuple(range(summed)))
 
 
+@contextlib.contextmanager
+def _at_once() -> Iterator[None]:
+    """Compute while tracing. The default device may be a card that is only compiled for."""
+    with jax.ensure_compile_time_eval(), jax.default_device(None):
+        yield
+
+
 def _indexed(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers | None:
     """With constant indices, running the primitive on lane numbers shows where each lane goes."""
     operands, params = [x.astype(np.int32) for x in args], dict(eqn.params)
@@ -144,7 +152,7 @@ def _indexed(table: Table, eqn: JaxprEqn, args: list[Numbers]) -> Numbers | None
         return _scatter_add(table, params, *operands)
     if eqn.primitive is lax.gather_p:
         params["fill_value"] = -1
-    with jax.ensure_compile_time_eval():
+    with _at_once():
         moved = np.asarray(eqn.primitive.bind(*operands, **params))
     return moved if moved.min() >= 0 else None
 
@@ -154,7 +162,7 @@ def _scatter_add(
 ) -> Numbers:
     total, empty = target.astype(np.intp), np.zeros_like(target)
     for number in np.unique(updates):
-        with jax.ensure_compile_time_eval():
+        with _at_once():
             marks = (updates == number).astype(np.int32)
             hits = lax.scatter_add(
                 empty, indices, marks, params["dimension_numbers"], mode=params["mode"]

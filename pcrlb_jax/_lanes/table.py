@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.core import Tracer
 from jax.extend.core import Primitive
 
 from pcrlb_jax._arrays import float_type
-from pcrlb_jax._lanes import arctan
+from pcrlb_jax._backend import backend
 from pcrlb_jax._lanes.batch import Part
-from pcrlb_jax._lanes.fence import GATED, gate
 
 # Enough to work out the basis of jacfwd and the indices of a subscript. All are exactly rounded.
 _FOLDS: dict[str, Callable[..., Any]] = {
@@ -63,8 +61,8 @@ class Table:
         known = {number: lanes[number] for number in sorted(due.difference(steps))}
         moving = [n for n, v in known.items() if isinstance(v, Tracer) and v.dtype == float_type()]
         sides = [[n for n in moving if known[n].ndim == ndim] for ndim in (0, 1)]
-        if moving and GATED.get():
-            gated = gate([known[n] for n in sides[0]], [known[n] for n in sides[1]], self._size)
+        if moving:
+            gated = backend().gate(*([known[n] for n in side] for side in sides), size=self._size)
             known.update(zip(sides[0] + sides[1], gated, strict=True))
         for number in steps:
             lanes[number] = known[number] = lanes[number].evaluate(
@@ -130,8 +128,6 @@ class Table:
 
 
 def evaluate(primitive: Primitive, params: dict[str, Any], *lanes: Part) -> Part:
-    if primitive in (lax.atan2_p, lax.atan_p) and arctan.supports(lanes[0].dtype):
-        return arctan.arctan2(lanes[0], lanes[1] if lanes[1:] else lanes[0].dtype.type(1))
     if primitive.name in ("select_n", "add_any"):  # the others take a scalar beside an array
         lanes = tuple(jnp.broadcast_arrays(*lanes))
-    return primitive.bind(*lanes, **params)
+    return backend().elementwise(primitive, params, *lanes)

@@ -11,8 +11,8 @@ from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
+from pcrlb_jax._backend import backend
 from pcrlb_jax._lanes import wide
-from pcrlb_jax._lanes.across import sums_in_one_loop
 from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, stored
 from pcrlb_jax._lanes.rules import Numbers, rule_for
 from pcrlb_jax._lanes.table import Table
@@ -34,7 +34,7 @@ def each(function: Callable[..., Any], *batches: Batch) -> Any:
 def terms(function: Callable[..., Any], weights: Array, *batches: Batch) -> Any:
     """`each`, for results that are only averaged under `weights`, and so need not be stored."""
     results, structure = _unrolled(function, batches)
-    return structure.unflatten(results if sums_in_one_loop(weights) else stored(results))
+    return structure.unflatten(stored(results) if backend().stores_terms(weights) else results)
 
 
 def grams(rows: Batch, weights: Array) -> Batch:

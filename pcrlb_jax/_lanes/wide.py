@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from pcrlb_jax._backend import backend
 from pcrlb_jax._dataflow import bind
 from pcrlb_jax._lanes.batch import Part
-from pcrlb_jax._lanes.fence import fence
 from pcrlb_jax._lanes.rules import ELEMENTWISE
 from pcrlb_jax._lanes.table import evaluate
 
@@ -37,7 +37,7 @@ def apply(eqn: JaxprEqn, args: Sequence[Whole], size: int) -> list[Whole]:
 
 def kept(array: Part) -> Part:
     """Computed in a plain loop and stored. XLA would repeat it, unvectorised, in each slice."""
-    return fence([array])[0] if jnp.issubdtype(array.dtype, jnp.floating) else array
+    return backend().store([array])[0] if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
 def _results(eqn: JaxprEqn, args: Sequence[Whole], size: int) -> Sequence[Part]:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from pcrlb_jax import _arrays
+from pcrlb_jax._backend import on_cpu
 from pcrlb_jax._compile import call, compiled
 from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._scale.checkpoint import Checkpoint
@@ -46,10 +46,11 @@ class Fold:
         self._task, self._checkpoint = task, checkpoint
         self._groups, devices = group_count(task.records), resources.devices
         self._count = count = self._groups + task.reruns
-        if _arrays.on_cpu() and task.fingerprint.factors_matrices:  # see `_compile`, on LAPACK
+        if on_cpu() and task.fingerprint.factors_matrices:  # see `_compile`, on LAPACK
             devices = devices[:1]
         longest = max(1, *map(len, self._members(task.records)))
-        self._shape = shape = shape_of(count, longest, task.load, len(devices), resources.chunk)
+        load = task.load if task.traced else task.load._replace(trail=0)
+        self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk)
         self._program = Abreast(task.add, devices[: shape.devices])
         self._waves = [np.arange(i, i + shape.width) for i in range(0, count, shape.width)]
         self.result_shape = jax.tree.map(
@@ -112,7 +113,9 @@ class Fold:
             for wave in self._waves
         ]
         blocks, empty = _stacked(waves), _stacked([task.empty] * width)
-        program = InTurn(self._program, blocks.ids.size * task.load.trail > _KEPT_NUMBERS)
+        several = len(waves) * len(turns) > 1  # forgetting the only chunk would save nothing
+        forgets = several and blocks.ids.size * task.load.trail > _KEPT_NUMBERS
+        program = InTurn(self._program, forgets)
         return call(program, task.fingerprint, True, empty, blocks, task.data, *task.shared)
 
     def _in_threads(self, members: list[Sequence[int]], records: int) -> Any:

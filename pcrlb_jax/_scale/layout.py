@@ -14,12 +14,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax import _arrays, _lanes, _limits
+from pcrlb_jax._backend import backend
 
 MOST_GROUPS = 40
 
 _CPU_PARTICLES = 5000  # in a chunk, which then stays in the cache
 _CPU_NUMBERS = 2**22  # likewise
 _ACCELERATOR_PARTICLES = 2**22  # many for each of a large GPU's 2**18 threads
+_ACCELERATOR_ROUND = 400_000  # paths: more than one for each of those threads
+_ROUND_NUMBERS = 2**29
+_TALLY = 64  # numbers for the diagnostics of one step
 _FILLS_A_CORE = 400  # particles
 _BUDGET = 0.25  # of the memory
 _UNKNOWN_MEMORY = 2**33
@@ -49,9 +53,14 @@ class Load(NamedTuple):
         return Load(
             particles,
             workspace(particles, n, m) + 2 * particles * (scan - m),
-            results=steps * side ** (2 if own_terms else 1),
+            results=steps * (side**2 + _TALLY if own_terms else side),
             trail=steps * side * (particles + side**2 * own_terms),
         )
+
+    @property
+    def held(self) -> int:
+        """At once, in a run that is not differentiated."""
+        return self.workspace + 3 * self.results
 
 
 class Share(NamedTuple):
@@ -105,14 +114,23 @@ def shape_of(groups: int, members: int, load: Load, devices: int, chunk: int | N
     memory = _limits.memory(on_device=True)
     budget = _BUDGET * (memory if np.isfinite(memory) else _UNKNOWN_MEMORY)
     room = int(budget) // _arrays.float_type().itemsize
-    devices, each = min(devices, groups), load.workspace + 3 * load.results
-    if not _arrays.on_cpu():
-        chunk = chunk or min(_ACCELERATOR_PARTICLES // load.particles, room // each)
+    devices, each = min(devices, groups), load.held
+    if backend().side_by_side:
+        chunk = chunk or min(_ACCELERATOR_PARTICLES // load.particles, room // (each + load.trail))
         abreast = _evenly(-(-groups // devices), chunk)
         return Shape(devices, abreast, _evenly(members, chunk // abreast), 1)
     chunk = chunk or min(_CPU_PARTICLES // load.particles, min(_CPU_NUMBERS, room) // each)
     block = _evenly(members, chunk)
     return Shape(devices, 1, block, max(min(cores(), room // (block * each)) // devices, 1))
+
+
+def least_round(load: Load) -> int:
+    """The fewest paths that are worth a call. An accelerator would take as long over fewer.
+
+    It ignores the memory and the chunk, so that neither changes how many paths are drawn.
+    """
+    paths = min(_ACCELERATOR_ROUND // load.particles, _ROUND_NUMBERS // load.held)
+    return MOST_GROUPS * max(paths // MOST_GROUPS * backend().side_by_side, 1)
 
 
 def _evenly(count: int, most: int) -> int:
@@ -122,7 +140,7 @@ def _evenly(count: int, most: int) -> int:
 
 def map_records(function: Callable[..., Any], particles: int, *rows: Any) -> Any:
     """`jax.vmap(function)` over a block's records; in turn, where that is faster."""
-    if _arrays.on_cpu() and particles >= _FILLS_A_CORE:
+    if not backend().side_by_side and particles >= _FILLS_A_CORE:
         return _lanes.scan(lambda _, row: (None, function(*row)), None, rows)
     return jax.vmap(function)(*rows)
 

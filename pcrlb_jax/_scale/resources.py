@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from pcrlb_jax import _arrays, _files
-from pcrlb_jax._arrays import default_device
+from pcrlb_jax._backend import default_device
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._scale.processes import Processes
 
@@ -65,8 +65,8 @@ def _on(devices: Any) -> Resources:
         if not own:
             raise InputError("devices has none of this process's. Add one of jax.local_devices().")
         return Resources(tuple(own), _owners(chosen))
-    platform = default_device().platform
-    own = jax.local_devices(backend=platform)
+    everyones = default_device().client.devices()
+    own = [device for device in everyones if device.process_index == jax.process_index()]
     if devices is not None:
         if _arrays.count("devices", devices) > len(own):
             raise InputError(
@@ -76,7 +76,7 @@ def _on(devices: Any) -> Resources:
         own = own[:devices]
     elif jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty:
         own = [default_device()]  # the user has placed the work already
-    return Resources(tuple(own), _owners(jax.devices(platform)))
+    return Resources(tuple(own), _owners(everyones))
 
 
 def _listed(devices: Any) -> list[Any] | None:

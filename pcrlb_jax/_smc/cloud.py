@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from pcrlb_jax import _lanes
 from pcrlb_jax._arrays import Numbers
+from pcrlb_jax._backend import backend
 from pcrlb_jax._features.detection import log_chance
 from pcrlb_jax._features.modes import following
 from pcrlb_jax._kernels import State
@@ -149,8 +150,8 @@ def given_detections(model: Model, stage: Stage, prediction: Prediction) -> Weig
         return weights
     logs = _lanes.each(lambda x: log_chance(model._chances(x, stage.step), scan), prediction.states)
     logs = _lanes.join(logs) + log_of(weights)
-    top = _lanes.largest(logs)
-    return jnp.where(top > -jnp.inf, normalised(logs, top)[0], weights)
+    top = backend().largest(logs)
+    return jnp.where(top > -jnp.inf, backend().normalised(logs, top)[0], weights)
 
 
 def weigh(
@@ -163,26 +164,16 @@ def weigh(
 ) -> Pairs:
     """Weigh each counted pair by its child's log-likelihood and by its share so far."""
     fits = jnp.where(counted, fits, -jnp.inf)
-    best = top = _lanes.largest(fits)
+    best = top = backend().largest(fits)
     if stage.may_rule_out:  # where no particle is possible, the prediction stands
         fits = jnp.where(counted & (best == -jnp.inf), 0, fits)
         top = jnp.where(best == -jnp.inf, 0, best)
     if log_shares is not None:
         fits = fits + log_shares
-        top = _lanes.largest(fits)
-    weights, log_mean, concentration = normalised(fits, top)
+        top = backend().largest(fits)
+    weights, log_mean, concentration = backend().normalised(fits, top)
     evidence = jnp.where(best == -jnp.inf, best, log_mean)
     return Pairs(origins, children, weights, evidence, best, concentration)
-
-
-def normalised(logs: Logs, top: Scalar) -> tuple[Weights, Scalar, Scalar]:
-    """Weights that sum to one, the log of their former mean, and the sum of their squares.
-
-    `top` is the largest log.
-    """
-    weights = _lanes.exp_below(logs, top)
-    total, squares = _lanes.dots([jnp.ones_like(weights), weights], weights)
-    return weights * (1 / total), top + jnp.log(total / len(logs)), squares / total**2
 
 
 def moments(states: Batch, weights: Weights) -> tuple[State, Matrix]:

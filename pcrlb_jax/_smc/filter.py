@@ -64,7 +64,7 @@ def run_filter(
         return particles, summarise(cloud, row[0])
 
     start = begin(model, first, seeds[0], options, thinning, differentiable)
-    return _lanes.scan(_lanes.recomputed(step, differentiable), start, (stages, seeds))
+    return _lanes.scan(step, start, (stages, seeds), differentiable)
 
 
 def guarded(options: Options, tree: Any) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax import _lanes
+from pcrlb_jax._backend import backend
 from pcrlb_jax._kernels import State
 from pcrlb_jax._lanes import Batch, Seed
 from pcrlb_jax._linalg import factor
@@ -26,7 +27,6 @@ from pcrlb_jax._smc.cloud import (
     Scalar,
     fits_of,
     moments,
-    normalised,
     weigh,
 )
 from pcrlb_jax._smc.resampling import Indices, Weights, resample
@@ -56,6 +56,7 @@ class _Course(NamedTuple):
     evidence: Scalar
     doses: Int[Array, ""]
     lineage: Indices | None  # among the predicted particles, if their modes need it
+    unfinished: Bool[Array, ""]
 
 
 def update(model: Model, stage: Stage, prediction: Prediction, resampling: str) -> Pairs:
@@ -66,17 +67,16 @@ def update(model: Model, stage: Stage, prediction: Prediction, resampling: str) 
     log_shares = jnp.where(counted, 0 if log_shares is None else log_shares, -jnp.inf)
     # Where the likelihood is zero, no dose is small enough to keep a particle.
     possible = jnp.where(fits > -jnp.inf, log_shares, -jnp.inf)
-    starved = 1 / pairs.concentration < _STARVED * _effective(possible)
+    starved = 1 / pairs.concentration < _STARVED * backend().effective_size(possible)
 
     lineage = None if prediction.modes is None else jnp.arange(len(fits), dtype=jnp.int32)
     pairs = pairs._replace(lineage=lineage)
 
     def in_doses() -> tuple:
-        return _arrays_of(
-            _in_doses(model, stage, prediction, fits, log_shares, lineage, resampling)
-        )
+        start = fits, log_shares, lineage, starved
+        return _arrays_of(_in_doses(model, stage, prediction, *start, resampling))
 
-    origins, children, *rest = jax.lax.cond(starved, in_doses, lambda: _arrays_of(pairs))
+    origins, children, *rest = backend().cond(starved, in_doses, lambda: _arrays_of(pairs))
     shape = pairs.children.shape
     return Pairs(Batch(origins, shape, len(fits)), Batch(children, shape, len(fits)), *rest)
 
@@ -92,21 +92,24 @@ def _in_doses(
     fits: Logs,
     log_shares: Logs,
     lineage: Indices | None,
+    starved: Bool[Array, ""],
     scheme: str,
 ) -> Pairs:
+    """Records side by side all come here, so one that is not `starved` must prolong no loop."""
     n, size = len(model.names), len(fits)
     width = _bandwidth(size / prediction.thinning, n)
 
     def fit(pair: Array) -> Scalar:
         return model._log_likelihood(pair[n:], stage)
 
-    def unfinished(course: _Course) -> Bool[Array, ""]:
-        return (course.doses < _MOST_DOSES) & _too_strong(course)(course.rest)
+    def judged(course: _Course) -> _Course:
+        more = (course.doses < _MOST_DOSES) & _too_strong(course)(course.rest)
+        return course._replace(unfinished=course.unfinished & more)
 
     def advance(course: _Course) -> _Course:
         dose = _dose(course)
         logs = course.log_shares + dose * course.fits
-        weights, log_mean, _ = normalised(logs, _lanes.largest(logs))
+        weights, log_mean, _ = backend().normalised(logs, backend().largest(logs))
         seed = _lanes.threefry(_lanes.branch(prediction.seed, SELECTION), 0, course.doses)
         chosen = resample(scheme, weights, seed)
         copies = _lanes.take(course.both, chosen)
@@ -114,30 +117,30 @@ def _in_doses(
         fits, even = _lanes.join(_lanes.each(fit, both)), jnp.where(prediction.comb, 0, -jnp.inf)
         rest, evidence = course.rest - dose, course.evidence + log_mean
         lineage = jax.tree.map(lambda places: places[chosen], course.lineage)
-        return _Course(both, fits, even, rest, evidence, course.doses + 1, lineage)
+        return judged(
+            _Course(both, fits, even, rest, evidence, course.doses + 1, lineage, course.unfinished)
+        )
 
     both = _lanes.each(lambda *x: jnp.concatenate(x), prediction.parents, prediction.states)
     one = jnp.ones((), fits.dtype)
-    start = _Course(both.spread(), fits, log_shares, one, 0 * one, jnp.array(0), lineage)
-    end = jax.lax.while_loop(unfinished, advance, start)
+    start = _Course(both.spread(), fits, log_shares, one, 0 * one, jnp.array(0), lineage, starved)
+    end = jax.lax.while_loop(lambda course: course.unfinished, advance, judged(start))
     origins, children = _lanes.each(lambda pair: (pair[:n], pair[n:]), end.both)
     counted = end.log_shares > -jnp.inf
     pairs = weigh(origins, children, end.rest * end.fits, counted, end.log_shares, stage)
     # Doses can walk the cloud to any outlier, so the distance walked counts against the fit.
     mean, covariance = moments(prediction.states, prediction.weights)
     walked = factor(covariance).whiten @ (_lanes.averages([children], pairs.weights)[0] - mean)
-    best = _lanes.largest(end.fits) - walked @ walked / 2
+    best = backend().largest(end.fits) - walked @ walked / 2
     return pairs._replace(evidence=end.evidence + pairs.evidence, best=best, lineage=end.lineage)
-
-
-def _effective(logs: Logs) -> Scalar:
-    return 1 / normalised(logs, _lanes.largest(logs))[2]
 
 
 def _too_strong(course: _Course) -> Callable[[Scalar], Bool[Array, ""]]:
     """A test of whether a dose would leave too few of the present particles."""
-    now = _effective(jnp.where(course.fits > -jnp.inf, course.log_shares, -jnp.inf))
-    return lambda dose: _effective(course.log_shares + dose * course.fits) < _LEFT * now
+    now = backend().effective_size(jnp.where(course.fits > -jnp.inf, course.log_shares, -jnp.inf))
+    return lambda dose: (
+        backend().effective_size(course.log_shares + dose * course.fits) < _LEFT * now
+    )
 
 
 def _dose(course: _Course) -> Scalar:
@@ -148,8 +151,8 @@ def _dose(course: _Course) -> Scalar:
         trial = weakening - _SMALLEST_DOSE * 0.5 ** (level + 1.0)
         return jnp.where(too_strong(course.rest * jnp.exp(-trial)), weakening, trial)
 
-    start = jnp.full_like(course.rest, _SMALLEST_DOSE)
-    return course.rest * jnp.exp(-jax.lax.fori_loop(0, _BISECTIONS, halve, start))
+    start, unroll = jnp.full_like(course.rest, _SMALLEST_DOSE), backend().side_by_side
+    return course.rest * jnp.exp(-jax.lax.fori_loop(0, _BISECTIONS, halve, start, unroll=unroll))
 
 
 def _bandwidth(particles: Scalar, n: int) -> Scalar:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._lanes import Seed, cumsum, uniform
+from pcrlb_jax._backend import backend
+from pcrlb_jax._lanes import Seed, uniform
 
 Weights = Float[Array, " N"]
 Indices = Int[Array, " N"]
@@ -43,10 +44,10 @@ def residual(weights: Weights, points: Float[Array, " N"]) -> Indices:
     """The whole copies that each particle is due, and multinomial draws for the fractions."""
     size = len(weights)
     copies = jnp.floor(size * weights)
-    fractions, ends = size * weights - copies, cumsum(copies.astype(jnp.int32))
+    fractions, ends = size * weights - copies, backend().cumsum(copies.astype(jnp.int32))
     # With no fractions left, no draw is used.
     drawn = multinomial(jnp.where(fractions.any(), fractions / fractions.sum(), weights), points)
-    return jnp.where(jnp.arange(size) < ends[-1], _owners(ends), drawn)
+    return jnp.where(jnp.arange(size) < ends[-1], backend().count_reached(ends), drawn)
 
 
 SCHEMES = {
@@ -75,19 +76,12 @@ def inherited(weights: Weights, chosen: Indices) -> Weights:
 
 def _reached(weights: Weights) -> Indices:
     """Integer sums are exact in any order, so a particle of zero weight gets no share at all."""
-    return cumsum((weights * _TICKS).astype(jnp.int32))
+    return backend().cumsum((weights * _TICKS).astype(jnp.int32))
 
 
 def _by_counting(weights: Weights, points_before: Callable[[Array], Array]) -> Indices:
     """Sorted points need no search. `points_before` counts those below each of N edges."""
     size, reached = len(weights), _reached(weights)
     counts = points_before(reached * (size / reached[-1].astype(weights.dtype))).astype(jnp.int32)
-    return _owners(jnp.where(reached == reached[-1], size, jnp.maximum(counts, 0)))
-
-
-def _owners(ends: Indices) -> Indices:
-    """A point's parent is the number of particles whose share ends at or before that point."""
-    marks = (
-        jnp.zeros(len(ends), jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
-    )
-    return cumsum(marks)
+    # A point's parent is the number of particles whose share ends at or before that point.
+    return backend().count_reached(jnp.where(reached == reached[-1], size, jnp.maximum(counts, 0)))

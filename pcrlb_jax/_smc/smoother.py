@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcrlb_jax import _lanes
+from pcrlb_jax._backend import backend
 from pcrlb_jax._kernels import State
 from pcrlb_jax._lanes import Batch
 from pcrlb_jax._linalg import log_of
@@ -64,8 +65,7 @@ def _parentage(model: Model, stage: Stage, prediction: Prediction) -> Callable[[
             return law._log_density(child, None)
 
         logs = log_before + _lanes.join(_lanes.each(log_density, given))
-        odds = _lanes.exp_below(logs, _lanes.largest(logs))
-        return odds * (1 / odds.sum())
+        return backend().normalised(logs, backend().largest(logs))[0]
 
     return chances
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax import _lanes
+from pcrlb_jax._backend import backend
 from pcrlb_jax._kernels import State
 from pcrlb_jax._lanes import Batch
 from pcrlb_jax._linalg import log_of
@@ -18,7 +19,6 @@ from pcrlb_jax._smc.cloud import (
     Prediction,
     evenly,
     fits_of,
-    normalised,
     propagate,
     weigh,
 )
@@ -48,8 +48,8 @@ def auxiliary(model: Model, stage: Stage, prediction: Prediction, resampling: st
     before, seed = prediction.weights, _lanes.branch(prediction.seed, SELECTION)
     logs = _lanes.join(_lanes.each(lambda x: outlook(model, stage, x), prediction.parents))
     logs = jax.lax.stop_gradient(logs + jnp.log(before))  # it only steers
-    top = _lanes.largest(logs)
-    ahead = jnp.where(top > -jnp.inf, normalised(logs, top)[0], before)
+    top = backend().largest(logs)
+    ahead = jnp.where(top > -jnp.inf, backend().normalised(logs, top)[0], before)
     odds = jax.lax.stop_gradient((1 - DEFENSIVE) * ahead + DEFENSIVE * before)
     lineage = resample(resampling, odds, seed)
     origins = _lanes.take(prediction.parents, lineage)
@@ -77,7 +77,7 @@ def guided(model: Model, stage: Stage, prediction: Prediction, _: str) -> Pairs:
     fits = jnp.where(flawed | (log_shares == -jnp.inf), -jnp.inf, fits)
     log_shares = jnp.where(flawed, -jnp.inf, log_shares) + log_of(parents.size * prediction.weights)
     return weigh(parents, children, fits, counted, log_shares, stage)._replace(
-        best=_lanes.largest(jnp.where(counted & ~flawed, plausible, -jnp.inf)),
+        best=backend().largest(jnp.where(counted & ~flawed, plausible, -jnp.inf)),
         flawed=_flawed(model, stage, prediction, flawed),
     )
 

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _arrays
 from tests.bounds.scenes import pendulum
 from tests.scale.scenes import assert_same
 from tests.support import walk
@@ -79,7 +78,7 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_they_lower_for_cuda(name, monkeypatch):
-    monkeypatch.setattr(_arrays, "on_cpu", lambda: False)
+    monkeypatch.setenv("PCRLB_BACKEND", "plain")
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(JOBS[name]), platforms=["cuda"])
         text = exported(np.float32(1), np.ones((2, 3, 4, 1), np.float32)).mlir_module()

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from pcrlb_jax import _lanes
-from pcrlb_jax._lanes.arctan import arctan2
+from pcrlb_jax._backend.cpu import across
+from pcrlb_jax._backend.cpu.arctan import arctan2
+from pcrlb_jax._backend.cpu.fence import fence
 from pcrlb_jax._lanes.draws import box_muller
-from pcrlb_jax._lanes.fence import fence
 from tests.support import sigmas
 
 pytestmark = pytest.mark.optimised
@@ -54,7 +55,7 @@ def test_exp_below_is_good_to_the_last_places():
         -np.inf,
         np.nan,
     ]
-    found, slope = jax.jit(lambda x: jax.jvp(_lanes.exp_below, (x, 0.0), (x * 0 + 1, 0.0)))(logs)
+    found, slope = jax.jit(lambda x: jax.jvp(across.exp_below, (x, 0.0), (x * 0 + 1, 0.0)))(logs)
     assert_allclose(found, np.exp(logs), rtol=5e-16)
     assert_array_equal(slope[:-2], found[:-2])
 
@@ -62,8 +63,8 @@ def test_exp_below_is_good_to_the_last_places():
 @pytest.mark.parametrize("size", [1, 2, 12, 13, 144, 1000, 1729, 100_003])
 def test_cumsum_and_largest(size):
     values = np.random.default_rng(size).integers(0, 1000, size, np.int32)
-    assert_array_equal(jax.jit(_lanes.cumsum)(values), values.cumsum())
-    largest = jax.jit(_lanes.largest)
+    assert_array_equal(jax.jit(across.cumsum)(values), values.cumsum())
+    largest = jax.jit(across.largest)
     for place in {0, size // 2, size - 1}:
         assert largest(np.where(np.arange(size) == place, 1e4, values)) == 1e4
         assert np.isnan(largest(np.where(np.arange(size) == place, np.nan, values)))

@@ -9,7 +9,6 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _arrays
 from tests.test_compilation import warped
 
 STEPS, PARTICLES = 3, 4099
@@ -66,7 +65,7 @@ def loops(jaxpr):
     "name", [*JOBS, *(pytest.param(name, marks=pytest.mark.thorough) for name in FURTHER)]
 )
 def test_it_lowers_in_full_precision_with_no_callback_and_no_loop_over_particles(name, monkeypatch):
-    monkeypatch.setattr(_arrays, "on_cpu", lambda: False)
+    monkeypatch.setenv("PCRLB_BACKEND", "plain")
     function, y = jax.jit((JOBS | FURTHER)[name]), np.ones((4, STEPS, 2), np.float32)
     with (
         jax.enable_x64(False),

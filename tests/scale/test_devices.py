@@ -10,7 +10,6 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _arrays
 from pcrlb_jax._compare import entrants
 from pcrlb_jax._scale.fold import Fold
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, uneven_records
@@ -63,7 +62,7 @@ def test_three_devices_and_small_chunks(name, calls):
 @pytest.mark.thorough
 def test_an_accelerators_layout_on_two_listed_devices(name, calls, monkeypatch):
     expected = CALLS[name]()
-    monkeypatch.setattr(_arrays, "on_cpu", lambda: False)
+    monkeypatch.setenv("PCRLB_BACKEND", "plain")
     assert_same(CALLS[name](devices=jax.devices()[1:], chunk=7), expected)
     devices, (groups, block) = calls[-1]
     assert devices == {1, 2}

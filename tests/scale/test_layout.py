@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pcrlb_jax import _arrays, _limits
+from pcrlb_jax import _limits
 from pcrlb_jax._scale import layout, progress
 from pcrlb_jax._scale.layout import Load, Share
 
@@ -36,7 +36,7 @@ def test_a_chunk_stays_within_the_request_or_the_budget(
 ):
     load = Load(particles, layout.workspace(particles, 4, 2), 1000, 0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_arrays, "on_cpu", lambda: cpu)
+        patch.setenv("PCRLB_BACKEND", "auto" if cpu else "plain")
         patch.setattr(layout, "cores", lambda: 64)
         patch.setattr(_limits, "memory", lambda on_device: 2**32)
         shape = layout.shape_of(groups, members, load, devices, chunk)
@@ -46,7 +46,7 @@ def test_a_chunk_stays_within_the_request_or_the_budget(
 
 
 def test_an_accelerator_gets_the_whole_ballistic_job_at_once(monkeypatch):
-    monkeypatch.setattr(_arrays, "on_cpu", lambda: False)
+    monkeypatch.setenv("PCRLB_BACKEND", "plain")
     monkeypatch.setattr(_limits, "memory", lambda on_device: 12 * 2**30)
     load = Load(1000, layout.workspace(1000, 4, 2), 60 * 36, 0)
     assert layout.shape_of(45, 5, load, 1, None) == (1, 45, 5, 1)

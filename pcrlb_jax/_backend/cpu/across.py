@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float64, Int
 
-from pcrlb_jax import _arrays
-from pcrlb_jax._lanes.fence import GATED, fence
+from pcrlb_jax._backend.cpu.fence import GATED, fence
 
 _WIDEST = 12
 _ROUNDER = 1.5 * 2**52
@@ -37,10 +36,10 @@ def cumsum(values: Int[Array, " N"]) -> Int[Array, " N"]:
 def sums_in_one_loop(weights: Float[Array, " N"]) -> bool:
     """Whether XLA vectorises a loop that works out several terms and adds each to its own sum.
 
-    On a CPU only the older emitters do, which `_compile` chooses where they exist. A gradient
+    Only the older emitters do, which `_compile` chooses where they exist. A gradient
     needs the terms stored, and a long running sum in float32 would lose digits.
     """
-    vectorises = not _arrays.on_cpu() or jax.__version_info__ < (0, 11)
+    vectorises = jax.__version_info__ < (0, 11)
     return vectorises and not GATED.get() and (len(weights) <= 2**16 or weights.itemsize > 4)
 
 

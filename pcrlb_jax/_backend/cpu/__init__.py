@@ -1,0 +1,74 @@
+"""The back end of a CPU. docs/speed.md says what each of its cures is for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from pcrlb_jax._backend import gather
+from pcrlb_jax._backend.cpu import across, arctan, fence
+from pcrlb_jax._backend.hoist import Step
+from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
+
+
+class Cpu(Plain):
+    side_by_side = False  # what takes turns stays in the cache
+
+    def store(self, arrays: list[Any]) -> list[Array]:
+        return fence.fence(arrays)
+
+    def gate(self, scalars: list[Array], lanes: list[Array], size: int) -> list[Array]:
+        return fence.gate(scalars, lanes, size) if fence.GATED.get() else [*scalars, *lanes]
+
+    def elementwise(self, primitive: Primitive, params: dict[str, Any], *arrays: Any) -> Array:
+        if primitive in (jax.lax.atan2_p, jax.lax.atan_p) and arctan.supports(arrays[0].dtype):
+            return arctan.arctan2(arrays[0], arrays[1] if arrays[1:] else arrays[0].dtype.type(1))
+        return primitive.bind(*arrays, **params)
+
+    def stores_terms(self, weights: Weights) -> bool:
+        return not across.sums_in_one_loop(weights)
+
+    def dots(self, lanes: list[Array], weights: Weights) -> Float[Array, " lanes"]:
+        return across.dots(lanes, weights)
+
+    def take(self, array: Shaped[Array, "*shape N"], indices: Any) -> Array:
+        return gather.columns(array, indices)
+
+    def largest(self, values: Float[Array, " N"]) -> Float[Array, ""]:
+        return across.largest(values)
+
+    def normalised(self, logs: Weights, top: Scalar) -> tuple[Weights, Scalar, Scalar]:
+        weights = across.exp_below(logs, top)
+        total, squares = across.dots([jnp.ones_like(weights), weights], weights)
+        return weights * (1 / total), top + jnp.log(total / len(logs)), squares / total**2
+
+    def effective_size(self, logs: Weights) -> Scalar:
+        return 1 / self.normalised(logs, self.largest(logs))[2]
+
+    def cumsum(self, values: Int[Array, " N"]) -> Int[Array, " N"]:
+        return across.cumsum(values)
+
+    def count_reached(self, ends: Int[Array, " N"]) -> Int[Array, " N"]:
+        marks = jnp.zeros(len(ends), jnp.int32)
+        return across.cumsum(marks.at[ends].add(1, mode="drop", wrap_negative_indices=False))
+
+    def cond(
+        self, wanted: Bool[Array, ""], rare: Callable[[], Result], usual: Callable[[], Result]
+    ) -> Result:
+        return jax.lax.cond(wanted, rare, usual)
+
+    def hoisted(self, step: Step, start: Any, rows: Any, largest: float) -> tuple[Step, Any]:
+        return step, rows
+
+    def unrolls(self, length: int) -> bool:
+        return False  # it would only take longer to compile
+
+    def row(self, array: Shaped[Array, "n *shape"], index: Int[Array, ""]) -> Array:
+        chosen = (jnp.arange(len(array)) == index).reshape(-1, *[1] * (array.ndim - 1))
+        return jnp.sum(jnp.where(chosen, array, 0), axis=0)
+
+    def diagonal(self, matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+        return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0), axis=-1)

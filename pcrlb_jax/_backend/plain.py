@@ -1,0 +1,107 @@
+"""The back end of an accelerator, whose methods are also the interface of any other.
+
+A step of the filter is short, so a GPU's time goes to launching kernels, to moving particles, and
+to waiting for the host. docs/gpu.md counts what each choice below saves.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from pcrlb_jax._backend import gather, hoist
+from pcrlb_jax._backend.hoist import Step
+
+Result = TypeVar("Result")
+Weights = Float[Array, " N"]
+Scalar = Float[Array, ""]
+
+_SHORT = 8
+
+
+class Plain:
+    side_by_side = True
+    """Records, steps and trial values that could take turns are computed at once, under `vmap`."""
+
+    def store(self, arrays: list[Any]) -> list[Array]:
+        """Return the same arrays, all of one shape. They are worth computing once, and together."""
+        are_lanes = np.ndim(arrays[0]) <= 1  # XLA does better alone on whole matrices
+        return jax.lax.optimization_barrier(list(arrays)) if are_lanes else list(arrays)
+
+    def gate(self, scalars: list[Array], lanes: list[Array], size: int) -> list[Array]:
+        """Return the same values, as the start of a computation for each of `size` particles."""
+        return [*scalars, *lanes]
+
+    def elementwise(self, primitive: Primitive, params: dict[str, Any], *arrays: Any) -> Array:
+        return primitive.bind(*arrays, **params)
+
+    def stores_terms(self, weights: Weights) -> bool:
+        """Whether terms should pass through `store` before `dots` sums them under these weights."""
+        return False
+
+    def dots(self, lanes: list[Array], weights: Weights) -> Float[Array, " lanes"]:
+        """Return each lane's weighted sum, from one kernel.
+
+        A reduction of several operands would do too, but can exceed a card's shared memory.
+        """
+        return jnp.concatenate([(lane * weights).reshape(1, -1) for lane in lanes]).sum(axis=1)
+
+    def take(self, array: Shaped[Array, "*shape N"], indices: Any) -> Array:
+        """Return `array[..., indices]`. The indices must be in range."""
+        if array.ndim == 1 and not isinstance(indices, int | np.ndarray):
+            return gather.rows(array, indices)
+        return gather.columns(array, indices)
+
+    def largest(self, values: Float[Array, " N"]) -> Float[Array, ""]:
+        """Return the maximum. It serves as an offset, and has no derivative."""
+        return jnp.max(jax.lax.stop_gradient(values))
+
+    def normalised(self, logs: Weights, top: Scalar) -> tuple[Weights, Scalar, Scalar]:
+        """Return weights that sum to one, the log of their former mean, and their sum of squares.
+
+        `top` is the largest log.
+        """
+        weights = jnp.exp(logs - top)
+        scale = 1 / weights.sum()
+        weights *= scale
+        return weights, top - jnp.log(scale * len(logs)), jnp.sum(weights**2)
+
+    def effective_size(self, logs: Weights) -> Scalar:
+        """Return the effective sample size of these log weights, without storing the weights."""
+        weights = jnp.exp(logs - self.largest(logs))
+        return weights.sum() ** 2 / jnp.sum(weights**2)
+
+    def cumsum(self, values: Int[Array, " N"]) -> Int[Array, " N"]:
+        return jnp.cumsum(values, dtype=values.dtype)
+
+    def count_reached(self, ends: Int[Array, " N"]) -> Int[Array, " N"]:
+        """Count, for each of 0 to N - 1, how many of the ascending `ends` are at or below it.
+
+        For a number that the last end does not exceed, the count is not specified.
+        """
+        return gather.count_reached(ends)
+
+    def cond(
+        self, wanted: Bool[Array, ""], rare: Callable[[], Result], usual: Callable[[], Result]
+    ) -> Result:
+        """Choose as `lax.cond` does. Both sides run, since a branch would wait for the host."""
+        return jax.tree.map(lambda *sides: jnp.where(wanted, *sides), rare(), usual())
+
+    def hoisted(self, step: Step, start: Any, rows: Any, largest: float) -> tuple[Step, Any]:
+        """Return a step and rows for the same `lax.scan`, perhaps with less left in the loop."""
+        return hoist.hoisted(step, start, rows, largest)
+
+    def unrolls(self, length: int) -> bool:
+        """Whether a loop over the rows of a matrix is written out, so that its turns can fuse."""
+        return length <= _SHORT
+
+    def row(self, array: Shaped[Array, "n *shape"], index: Int[Array, ""]) -> Array:
+        """Return `array[index]`, of a small array."""
+        return gather.rows(array, index)
+
+    def diagonal(self, matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+        return jax.lax.collapse(matrix, -2)[..., :: matrix.shape[-1] + 1]
