@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+GPU_COMPILER := .venv/gpu-compiler
 BENCHMARKS := breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design parameters approximations
 
-.PHONY: demo test thorough lint speed $(BENCHMARKS)
+.PHONY: demo test test-plain thorough lint speed gpu-compile gpu-check $(BENCHMARKS)
 
 demo: .venv/has-library
 	$(BIN)/pcrlb bound ballistic --set case=1 --plot ballistic.png
@@ -10,6 +11,9 @@ demo: .venv/has-library
 
 test: .venv/has-test
 	$(BIN)/pytest --nbmake -n 2 --dist loadfile --no-loadscope-reorder notebooks/quickstart.ipynb tests
+
+test-plain: .venv/has-test
+	PCRLB_BACKEND=plain $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests
 
 thorough: .venv/has-test
 	$(BIN)/pytest -m thorough -n 2 tests
@@ -24,12 +28,29 @@ lint: .venv/has-lint .venv/has-test
 speed: .venv/has-peers
 	$(BIN)/python benchmarks/speed.py
 
+gpu-compile: .venv/has-gpu-compiler
+	PYTHONPATH=$(GPU_COMPILER) $(BIN)/python benchmarks/gpu_compile.py $(ARGS)
+
+# Your own environment comes first, since that is where JAX can see your card.
+gpu-check:
+	@if $(PYTHON) -c "import equinox, jax" 2>/dev/null; then python=$(PYTHON); \
+	else $(MAKE) .venv/has-library && python=$(BIN)/python; fi && \
+	PYTHONPATH=$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH} $$python benchmarks/gpu_check.py $(ARGS)
+
 $(BENCHMARKS): .venv/has-library
 	$(BIN)/python benchmarks/$@.py
 
 .venv/has-library: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+# It stays off the path, or every import of JAX would look for a driver.
+.venv/has-gpu-compiler: .venv/has-library
+	rm -rf $(GPU_COMPILER)
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/pip install --quiet --no-deps --target $(GPU_COMPILER) \
+		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
 	@touch $@
 
 .venv/has-%: .venv/has-library
