@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# These test code around the numerical core, or choose a back end themselves.
+ALIKE := backend records compare study test_cli.py test_checks.py test_colab.py test_compilation.py \
+	test_docs.py test_mistakes.py test_result.py scale/test_checkpoint.py scale/test_cuda.py
 GPU_COMPILER := .venv/gpu-compiler
-BENCHMARKS := breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design parameters approximations
+BENCHMARKS := against breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design parameters approximations
 
 .PHONY: demo test test-plain thorough lint speed gpu-compile gpu-check $(BENCHMARKS)
 
@@ -13,7 +16,8 @@ test: .venv/has-test
 	$(BIN)/pytest --nbmake -n 2 --dist loadfile --no-loadscope-reorder notebooks/quickstart.ipynb tests
 
 test-plain: .venv/has-test
-	PCRLB_BACKEND=plain $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests
+	PCRLB_BACKEND=plain $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests \
+		$(addprefix --ignore=tests/,$(ALIKE))
 
 thorough: .venv/has-test
 	$(BIN)/pytest -m thorough -n 2 tests
@@ -38,7 +42,7 @@ gpu-check:
 	PYTHONPATH=$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH} $$python benchmarks/gpu_check.py $(ARGS)
 
 $(BENCHMARKS): .venv/has-library
-	$(BIN)/python benchmarks/$@.py
+	$(BIN)/python benchmarks/$@.py $(ARGS)
 
 .venv/has-library: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ from gpu.timings import OURS, PLAIN_FILTER, SMCX, Timing
 
 import pcrlb_jax as pcrlb
 
-_THREADS = 4  # that compile at once; a call may take a quarter of the card's memory
+_LARGE_CALLS = 3  # at once, since each may take a quarter of the card's memory
 _LAST_ROW = 60  # seconds before the limit, after which nothing more is started
 
 
@@ -43,8 +44,8 @@ class Runner:
         except Exception as error:  # so that one failure hides no other
             return error
 
-    def all(self, device: Any, calls: Iterable[Callable[[], Any]]) -> list[Any]:
-        with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as threads:
+    def all(self, device: Any, calls: Iterable[Callable[[], Any]], most: int = 12) -> list[Any]:
+        with ThreadPoolExecutor(min(most, os.cpu_count() or 1)) as threads:
             return list(threads.map(partial(self.one, device), calls))
 
 
@@ -60,9 +61,11 @@ def row(*cells: object) -> None:
 def check(runner: Runner, cpu: Any, card: Any) -> int:
     """Print each check's verdict, and return the number that failed."""
     os.environ["PCRLB_BACKEND"] = "auto"
+    jax.config.update("jax_disable_most_optimizations", True)  # these runs are short
     runner.one(cpu, checks.records)
     expected = runner.all(cpu, (each.expected for each in checks.checks().values()))
     os.environ["PCRLB_BACKEND"] = "plain"
+    jax.config.update("jax_disable_most_optimizations", card == cpu)
     named = checks.checks()
     found = runner.all(card, (each.found for each in named.values()))
 
@@ -89,9 +92,11 @@ def records_for(job: Timing) -> np.ndarray:
 def measure(runner: Runner, cpu: Any, card: Any, small: bool) -> int:
     """Print each job's times, and return the number that failed."""
     jobs = timings.timings(small)
-    records = runner.all(cpu, (partial(records_for, job) for job in jobs))
+    with mock.patch.dict(os.environ, PCRLB_BACKEND="auto"):
+        records = runner.all(cpu, (partial(records_for, job) for job in jobs))
     programs = [job.programs(y) for job, y in zip(jobs, records, strict=True)]
-    first = iter(runner.all(card, (call for each in programs for call in each.values())))
+    every_call = [call for each in programs for call in each.values()]
+    first = iter(runner.all(card, every_call, _LARGE_CALLS))
     with jax.default_device(card):
         speed = timings.bandwidth(2**26 if small else 2**30)
 

@@ -28,6 +28,7 @@ from gpu.jobs import ALL, GRAD, JIT, JOBS, PLAIN, Job
 import pcrlb_jax as pcrlb
 from pcrlb_jax import _limits
 
+_TASKS = 12  # for each process, whose caches only grow
 _MOST_LAUNCHES = 20  # in a step of the ballistic model's bootstrap filter, on an H100
 _MOST_IN_A_ROUND = 89  # of tempering
 # A reduction that overflowed shared memory failed the first, and the CPU's fence the second.
@@ -146,7 +147,7 @@ def main() -> None:
     failures, context = 0, multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as scratch,
-        ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool,
+        ProcessPoolExecutor(options.workers, context, max_tasks_per_child=_TASKS) as pool,
     ):
         folder = options.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)

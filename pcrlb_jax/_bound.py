@@ -106,7 +106,8 @@ def from_simulation(
         steps: T, the number of measurements.
         sequences: M, the number of paths. They are those that `simulate` draws from the same key.
         rtol: draw further paths until `stderr` is at most this share of `rmse` everywhere.
-            `sequences` is then the least number to draw, and 20,000 by default.
+            `sequences` is then the least number to draw, and 20,000 by default. An accelerator
+            draws up to 400,000 at a time, to keep itself busy.
         key, times, t0, inputs, devices, chunk, checkpoint: as in `from_measurements`.
         information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
 

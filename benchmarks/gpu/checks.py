@@ -14,6 +14,7 @@ from gpu.scenes import pendulum
 
 _KEYS = 12  # runs on the CPU, whose spread gives the particles' noise
 _FALSE_ALARMS = 1e-4  # of each check
+_PARTICLES = 300
 _SIZES = {"steps": 12, "sequences": 80}
 # The Kalman filter's, in 1871, 1872 and 1970.
 _NILE = np.array([15076.236391, 7894.557531, 4032.157942])
@@ -30,7 +31,8 @@ class Check(NamedTuple):
         """Return the values, and the differences from them that are allowed."""
         if self.known is not None:
             return self.known, self.rounding * self.known
-        runs = np.array([self.run(jax.random.key(i)) for i in range(_KEYS if self.noisy else 1)])
+        seeds = range(1, _KEYS + 1) if self.noisy else [0]
+        runs = np.array([self.run(jax.random.key(seed)) for seed in seeds])
         mean = runs.mean(axis=0)
         allowed = self.rounding * np.abs(mean)
         if self.noisy:  # a prediction interval for one more run
@@ -50,12 +52,13 @@ def records() -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(states), np.asarray(y)
 
 
-def _measured(key: Array, gain: Any = 1.0, **options: Any) -> Array:
-    return pcrlb.from_measurements(pendulum(gain), records()[1], key=key, **options).rmse[1:]
+def _measured(key: Array, **options: Any) -> Array:
+    options |= {"key": key, "particles": _PARTICLES}
+    return pcrlb.from_measurements(pendulum(1.0), records()[1], **options).rmse[1:]
 
 
-def _simulated(key: Array) -> Array:
-    return pcrlb.from_simulation(pendulum(1.0), **_SIZES, key=key).smoothed().rmse
+def _simulated(key: Array, gain: Any = 1.0) -> Array:
+    return pcrlb.from_simulation(pendulum(gain), **_SIZES, key=key).rmse
 
 
 def _nile(key: Array) -> Array:
@@ -67,15 +70,15 @@ def _nile(key: Array) -> Array:
 
 def checks() -> dict[str, Check]:
     """Build them anew for each back end, since `jax.jit` keeps the code that it first traced."""
-    slope = jax.jit(jax.grad(lambda gain, key: _measured(key, gain).sum()))
+    slope = jax.jit(jax.grad(lambda gain, key: _simulated(key, gain).sum()))
     kinds = ("regularised", "resample-move", "guided", "auxiliary", "bootstrap")
     return {
-        "A gradient from measurements": Check(partial(slope, 1.0), noisy=True),
+        # Draws are made in float32, and a GPU's square root may differ in its last bits.
+        "A gradient": Check(partial(slope, 1.0), 1e-5),
+        "From simulation": Check(_simulated, 1e-5),
         **{f"The {k} filter": Check(partial(_measured, filter=k), noisy=True) for k in kinds},
         "The bootstrap filter in float32": Check(_measured, 1e-4, noisy=True, bits=32),
         **{f"The {k.upper()}": Check(partial(_measured, filter=k)) for k in ("ekf", "ukf")},
-        # Draws are made in float32, and a GPU's square root may differ in its last bits.
-        "From simulation, smoothed": Check(_simulated, 1e-5),
         "From true states": Check(lambda _: pcrlb.from_states(pendulum(1.0), records()[0]).rmse),
         "The Nile's known variances": Check(_nile, known=_NILE),
     }

@@ -48,9 +48,13 @@ class Job(NamedTuple):
     may_solve: bool = False  # by a library's calls, likewise
 
 
-def drawn(build: Build, records: int, part: int = 1, steps: int = STEPS) -> Callable[[], Any]:
-    """Return a function that simulates measurements, or with `part=0` true states."""
-    return lambda: np.asarray(pcrlb.simulate(build(1.0), steps=steps, sequences=records)[part])
+def shaped(build: Build, records: int, part: int = 1, steps: int = STEPS) -> Callable[[], Any]:
+    """Return a function that gives ones, shaped as measurements or with `part=0` as states."""
+
+    def simulate() -> Array:
+        return pcrlb.simulate(build(1.0), steps=steps, sequences=records)[part]
+
+    return lambda: np.ones(jax.eval_shape(simulate).shape)
 
 
 def rmse(bound: pcrlb.Bound) -> Array:
@@ -70,7 +74,7 @@ def measured(
 
     kind = options.get("filter")
     each = 1 if kind in ("ekf", "ukf") else options.get("particles", PARTICLES)
-    y = drawn(build, records, steps=steps)
+    y = shaped(build, records, steps=steps)
     return Job(run, y, records * each, ways, steps, may_wait=kind == "regularised")
 
 
@@ -136,7 +140,7 @@ JOBS = {
     **{kind: measured(walk, filter=kind) for kind in ("ekf", "ukf")},
     "simulation": simulated(pendulum),
     "simulation, rtol": simulated(pendulum, rtol=0.01)._replace(ways=(PLAIN,), particles=400_000),
-    "states": Job(along_states, drawn(pendulum, RECORDS, 0), RECORDS),
+    "states": Job(along_states, shaped(pendulum, RECORDS, 0), RECORDS),
     "Algorithm 2, full pairs": measured(
         walk, FEW, ways=(PLAIN,), particles=200, pairs="full", information="hessian"
     ),
@@ -144,8 +148,8 @@ JOBS = {
     "unknown, outputs": simulated(with_unknown_and_outputs, parameters),
     "clutter, averaged": measured(with_clutter, FEW, lambda bound: bound.averaged().rmse),
     "modes": simulated(with_modes),
-    "Online": Job(online, drawn(pendulum, 1), 8 * PARTICLES),
-    "compare's filters": Job(tracks, drawn(walk, FEW), FEW * PARTICLES, may_wait=True),
+    "Online": Job(online, shaped(pendulum, 1), 8 * PARTICLES),
+    "compare's filters": Job(tracks, shaped(walk, FEW), FEW * PARTICLES, may_wait=True),
     "15 states": measured(fifteen_states, FEW)._replace(may_solve=True),
     "a long gradient": measured(walk, ways=(GRAD,), steps=1000, particles=10_000),
     "Nile": Job(partial(command, NILE), particles=8 * PARTICLES, ways=(PLAIN,), steps=100),

@@ -135,7 +135,7 @@ class Timing(NamedTuple):
 
 
 def timings(small: bool) -> list[Timing]:
-    few, many, particles, long = (4, 80, 100, 200) if small else (200, 20_000, 1000, 10_000)
+    few, many, particles, long = (4, 80, 40, 200) if small else (200, 20_000, 1000, 10_000)
     sizes = [(records, particles, 60, bits) for records in (few, many) for bits in (32, 64)]
     return [
         *(Timing("Ballistic", BALLISTIC, *size) for size in sizes),

@@ -1,7 +1,7 @@
 """The back end of an accelerator, whose methods are also the interface of any other.
 
 A step of the filter is short, so a GPU's time goes to launching kernels, to moving particles, and
-to waiting for the host. docs/gpu.md counts what each choice below saves.
+to waiting for the host. docs/gpu.md gives the reason for each choice below.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _SHORT = 8
 
 class Plain:
     side_by_side = True
-    """Records, steps and trial values that could take turns are computed at once, under `vmap`."""
+    """Whether records are computed at once, under `vmap`, and not in turn."""
 
     def store(self, arrays: list[Any]) -> list[Array]:
         """Return the same arrays, all of one shape. They are worth computing once, and together."""

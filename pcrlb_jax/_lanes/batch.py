@@ -92,9 +92,8 @@ def take(batch: Batch, indices: Int[Array, " chosen"]) -> Batch:
 
 def one_of(batch: Batch, index: Int[Array, ""]) -> Batch:
     """The same number of particles, all equal to the one at `index`."""
-    return Batch(
-        tuple(backend().take(part, index) for part in batch.filled()), batch.shape, batch.size
-    )
+    parts = tuple(backend().take(part, index) for part in batch.filled())
+    return Batch(parts, batch.shape, batch.size)
 
 
 def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[Array]:
@@ -104,15 +103,13 @@ def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[
 
     def average(batch: Batch) -> Array:
         if not is_small(batch.shape):
-            return (
-                backend().store([batch.parts[0]])[0] @ weights if batch.differs else batch.parts[0]
-            )
+            [whole] = batch.parts
+            return backend().store([whole])[0] @ weights if batch.differs else whole
         fixed = {id(part): part for part in batch.parts if not batch.varies(part)}
         values = jnp.concatenate([means, jnp.array(list(fixed.values()), means.dtype)])
         order = [*lanes, *fixed]
-        return backend().take(
-            values, np.reshape([order.index(id(p)) for p in batch.parts], batch.shape)
-        )
+        places = np.reshape([order.index(id(part)) for part in batch.parts], batch.shape)
+        return backend().take(values, places)
 
     return [average(batch) for batch in batches]
 

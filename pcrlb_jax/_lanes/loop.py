@@ -11,7 +11,7 @@ from pcrlb_jax._backend import backend
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 
-_SMALL = 8
+_SMALL = 8  # numbers; more could be a small cloud of particles, which is not kept for every step
 
 
 def recomputed(step: Callable[..., Any], wanted: bool) -> Callable[..., Any]:

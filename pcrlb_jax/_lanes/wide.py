@@ -36,7 +36,7 @@ def apply(eqn: JaxprEqn, args: Sequence[Whole], size: int) -> list[Whole]:
 
 
 def kept(array: Part) -> Part:
-    """Computed in a plain loop and stored. XLA would repeat it, unvectorised, in each slice."""
+    """Stored, if the back end wants that. A CPU would repeat it, unvectorised, in each slice."""
     return backend().store([array])[0] if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 

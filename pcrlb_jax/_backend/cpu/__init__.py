@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
@@ -35,6 +36,9 @@ class Cpu(Plain):
         return across.dots(lanes, weights)
 
     def take(self, array: Shaped[Array, "*shape N"], indices: Any) -> Array:
+        if np.shape(indices) == (1,):  # a slice fuses with the code that computes the array
+            place = indices[0], array.ndim - 1
+            return jax.lax.dynamic_index_in_dim(array, *place, allow_negative_indices=False)
         return gather.columns(array, indices)
 
     def largest(self, values: Float[Array, " N"]) -> Float[Array, ""]:

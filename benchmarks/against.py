@@ -1,0 +1,67 @@
+"""Time this checkout beside an earlier commit, in one run.
+
+    make against ARGS=67ec57b
+
+Each version has a process of its own. They take turns, since the machine's speed may drift.
+"""
+
+import argparse
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from speed_jobs import users_model
+from timing import Job, Worker
+
+import pcrlb_jax as pcrlb
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def measured(y: np.ndarray, **options: object) -> Job:
+    return lambda: pcrlb.from_measurements(users_model(), y, **options).rmse
+
+
+def simulated() -> Job:
+    return lambda: pcrlb.from_simulation(users_model(), steps=60, sequences=200_000).rmse
+
+
+def worker(folder: Path | str, build: Callable[[], Job]) -> Worker:
+    with mock.patch.object(sys, "path", [str(folder), *sys.path]):  # a new process inherits it
+        return Worker(build)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--rounds", type=int, default=11)
+    options = parser.parse_args()
+    y = np.asarray(pcrlb.simulate(users_model(), steps=60, sequences=200)[1], float)
+    jobs = {
+        "Ballistic, M = 200": partial(measured, y),
+        "The regularised filter": partial(measured, y, filter="regularised"),
+        "Full pairs, M = 8, N = 200": partial(measured, y[:8], particles=200, pairs="full"),
+        "200,000 simulated paths": simulated,
+    }
+    print(f"| Job | Warm, s | × {options.commit} | First call, s | × {options.commit} |")
+    print("|---|--:|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as old:
+        files = subprocess.check_output(["git", "archive", options.commit, "pcrlb_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=files, cwd=old, check=True)
+        for name, build in jobs.items():
+            both = [worker(folder, build) for folder in (ROOT, old)]
+            first, *warm = [[w.run().seconds for w in both] for _ in range(options.rounds + 1)]
+            seconds = statistics.median(new for new, _ in warm)
+            ratio = statistics.median(new / before for new, before in warm)
+            cells = seconds, ratio, first[0], first[0] / first[1]
+            print(f"| {name} | {' | '.join(f'{x:.2f}' for x in cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
