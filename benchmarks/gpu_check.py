@@ -85,7 +85,7 @@ def check(runner: Runner, cpu: Any, card: Any) -> int:
 
 def records_for(job: Timing) -> np.ndarray:
     """Simulate up to 200 records, and repeat them. The filter's time does not depend on them."""
-    y = pcrlb.simulate(job.scene.model(), steps=job.steps, sequences=min(job.records, 200))[1]
+    y = pcrlb.simulate(job.scene().model(), steps=job.steps, sequences=min(job.records, 200))[1]
     return np.asarray(y, f"float{job.bits}")[np.arange(job.records) % len(y)]
 
 
@@ -100,7 +100,7 @@ def measure(runner: Runner, cpu: Any, card: Any, small: bool) -> int:
     with jax.default_device(card):
         speed = timings.bandwidth(2**26 if small else 2**30)
 
-    print(f"\nThe memory's bandwidth, as measured, is {speed / 1e9:,.0f} GB/s.\n")
+    print(f"\nThe memory's bandwidth, as measured, is {speed / 1e9:,.1f} GB/s.\n")
     row(
         *("Job", "M", "N", "T", "Precision", f"{OURS}, ms", "ns a particle-step"),
         *(f"{PLAIN_FILTER}, ms", f"{SMCX}, ms", "× the fastest peer", "Floor, ms", "× the floor"),

@@ -15,6 +15,7 @@ import os
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -28,7 +29,7 @@ from gpu.jobs import ALL, GRAD, JIT, JOBS, PLAIN, Job
 import pcrlb_jax as pcrlb
 from pcrlb_jax import _limits
 
-_TASKS = 12  # for each process, whose caches only grow
+_TASKS = 24  # for each set of workers, whose caches only grow
 _MOST_LAUNCHES = 20  # in a step of the ballistic model's bootstrap filter, on an H100
 _MOST_IN_A_ROUND = 89  # of tempering
 # A reduction that overflowed shared memory failed the first, and the CPU's fence the second.
@@ -110,6 +111,13 @@ def rows(folder: Path, task: tuple[str, str, int, list[str]]) -> list[list[str]]
     return table
 
 
+def all_rows(folder: Path, tasks: list, workers: int) -> Iterator[list[str]]:
+    for start in range(0, len(tasks), _TASKS):
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+            for table in pool.map(partial(rows, folder), tasks[start : start + _TASKS]):
+                yield from table
+
+
 def use_the_cuda_compiler() -> None:
     """Set what the workers need before they import JAX."""
     if not all(map(importlib.util.find_spec, ("jax_cuda12_plugin", "nvidia"))):
@@ -144,14 +152,11 @@ def main() -> None:
         "|---|---|---|---|--:|--:|--:|--:|--:|---|",
         flush=True,
     )
-    failures, context = 0, multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        ProcessPoolExecutor(options.workers, context, max_tasks_per_child=_TASKS) as pool,
-    ):
+    failures = 0
+    with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        for cells in itertools.chain.from_iterable(pool.map(partial(rows, folder), tasks)):
+        for cells in all_rows(folder, tasks, options.workers):
             print(f"| {' | '.join(cells)} |", flush=True)
             failures += bool(cells[-1])
     sys.exit(f"{failures} failed." if failures else 0)

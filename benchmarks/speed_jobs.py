@@ -25,7 +25,7 @@ START = np.array([232e3, 2290 * np.cos(np.radians(190)), 88e3, 2290 * np.sin(np.
 START_SD = np.array([1000.0, 20, 1000, 20])
 
 
-def move(x: Array, step: object = None) -> Array:
+def move(x: Array, step: object = None, A: np.ndarray = A, G: np.ndarray = G) -> Array:
     height, velocity = x[2], x[1::2]
     low = height < 9144
     density = jnp.where(low, 1.227, 1.754) * jnp.exp(-jnp.where(low, 1.0931e-4, 1.491e-4) * height)

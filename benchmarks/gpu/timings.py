@@ -48,10 +48,11 @@ class Scene(NamedTuple):
         return -0.5 * jnp.sum(((y - self.sense(x)) / self.sensor_sd) ** 2)
 
 
-BALLISTIC = Scene(
-    *(speed_jobs.move, speed_jobs.sense, speed_jobs.Q, speed_jobs.SENSOR_SD),
-    *(speed_jobs.START, speed_jobs.START_SD, (1,)),
-)
+def ballistic() -> Scene:
+    """Its arrays are copies, since JAX holds a NumPy array to the precision of its first use."""
+    move = partial(speed_jobs.move, A=speed_jobs.A.copy(), G=speed_jobs.G.copy())
+    numbers = speed_jobs.Q, speed_jobs.SENSOR_SD, speed_jobs.START, speed_jobs.START_SD
+    return Scene(move, speed_jobs.sense, *map(np.copy, numbers), (1,))
 
 
 def lorenz(n: int) -> Scene:
@@ -88,7 +89,7 @@ def smcx_filter(scene: Scene, particles: int, key: Array, y: Array) -> Array:
 
 class Timing(NamedTuple):
     name: str
-    scene: Scene
+    scene: Callable[[], Scene]
     records: int
     particles: int
     steps: int
@@ -102,18 +103,18 @@ class Timing(NamedTuple):
     @property
     def least_bytes(self) -> int:
         """Each step reads and writes each particle. A gradient's way back does so again."""
-        size = len(self.scene.start) * self.bits // 8
+        size = len(self.scene().start) * self.bits // 8
         return 2 * size * self.particle_steps * (1 + self.gradient)
 
     def programs(self, y: np.ndarray) -> dict[str, Callable[[], Any]]:
+        scene = self.scene()
+
         def bound(scale: Any, y: Any) -> Array:
-            return pcrlb.from_measurements(
-                self.scene.model(scale), y, particles=self.particles
-            ).rmse
+            return pcrlb.from_measurements(scene.model(scale), y, particles=self.particles).rmse
 
         def each_record(run: Callable[..., Array], y: Array) -> Array:
             rows, size = (jax.random.split(jax.random.key(0), len(y)), y), self._at_once
-            return jax.lax.map(lambda r: run(self.scene, self.particles, *r), rows, batch_size=size)
+            return jax.lax.map(lambda r: run(scene, self.particles, *r), rows, batch_size=size)
 
         slope = jax.jit(jax.grad(lambda *args: bound(*args).sum()))
         peers = {PLAIN_FILTER: plain_filter}
@@ -138,10 +139,10 @@ def timings(small: bool) -> list[Timing]:
     few, many, particles, long = (4, 80, 40, 200) if small else (200, 20_000, 1000, 10_000)
     sizes = [(records, particles, 60, bits) for records in (few, many) for bits in (32, 64)]
     return [
-        *(Timing("Ballistic", BALLISTIC, *size) for size in sizes),
-        Timing("One long record, 4 states", lorenz(4), 1, particles, long, 32),
-        Timing("15 states", lorenz(15), few, particles, 60, 32),
-        Timing("Ballistic, a gradient", BALLISTIC, few, particles, 60, 32, gradient=True),
+        *(Timing("Ballistic", ballistic, *size) for size in sizes),
+        Timing("One long record, 4 states", partial(lorenz, 4), 1, particles, long, 32),
+        Timing("15 states", partial(lorenz, 15), few, particles, 60, 32),
+        Timing("Ballistic, a gradient", ballistic, few, particles, 60, 32, gradient=True),
     ]
 
 
