@@ -80,7 +80,7 @@ def from_measurements(
             filter, particles, resampling, resample_below, proposal, pairs, information
         )
         problem, records = _checks.measurements(model, y, times, t0, inputs, information)
-        problem = _checks.with_proposal(problem, proposal)
+        problem = _checks.with_proposal(problem, model, proposal)
         return bound_of(_job.measured(problem, records, method, resources), key)
 
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax import _arrays, _limits, _scans
+from pcrlb_jax import _arrays, _inspection, _limits, _scans
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._examination import require_estimator
-from pcrlb_jax._inspection import Fingerprint, inspect, inspect_proposal
 from pcrlb_jax._model import Model
 from pcrlb_jax._schedule import Schedule, is_coarse, schedule
 from pcrlb_jax._specialise import INFORMATION
@@ -26,7 +25,6 @@ class Problem(NamedTuple):
     records: int
     m: int
     counts: bool  # the measurements are whole numbers
-    fingerprint: Fingerprint
     traced: bool  # under a transformation of the user's
 
 
@@ -47,15 +45,15 @@ def problem(
     model = dataclasses.replace(model, params=_arrays.with_array_leaves(model.params, int))
     model = _arrays.in_working_precision(_arrays.with_array_leaves(model, float))
     plan = schedule(records, length, times, t0, inputs, lengths)
-    found = inspect(model, plan.first_record(), information)
-    require_estimator(found.model, information)
+    model, found = _inspection.inspect(model, plan.first_record(), information)
+    require_estimator(model, information)
     if found.reads_time:
         plan.faults["coarse_times"] |= is_coarse(plan.clocks, _arrays.float_type())
     if found.ignores_durations:
         repeated = (plan.clocks[:, 2:] == plan.clocks[:, 1:-1]) & _live(plan)[:, 1:]
         plan.faults["repeated_times"] = repeated.__array_namespace__().pad(repeated.any(0), (2, 0))
-    traced = found.traced or _arrays.is_traced((model, plan))
-    return Problem(found.model, plan, records, found.m, found.counts, found.fingerprint, traced)
+    traced = _arrays.is_traced((model, plan, jax.device_put(0)))  # under `jax.jit`, even that is
+    return Problem(model, plan, records, found.m, found.counts, traced)
 
 
 def _live(plan: Schedule) -> np.ndarray:
@@ -116,15 +114,13 @@ def measurements(
     raise refusals[0]
 
 
-def with_proposal(found: Problem, proposal: Any) -> Problem:
+def with_proposal(found: Problem, written: Model, proposal: Any) -> Problem:
     """The same problem, whose filter draws from the user's `proposal` if there is one."""
     if proposal is None:
         return found
     steps = found.schedule.first_record()
-    model, fingerprint, traced = inspect_proposal(
-        found.model, found.fingerprint, steps, found.m, proposal
-    )
-    return found._replace(model=model, fingerprint=fingerprint, traced=found.traced or traced)
+    model = _inspection.with_proposal(found.model, written, steps, found.m, proposal)
+    return found._replace(model=model, traced=found.traced or _arrays.is_traced(model))
 
 
 def longest_first(found: Problem, y: Numbers) -> tuple[Problem, Numbers]:

@@ -1,16 +1,14 @@
 """What a function's program shows about it, whatever the numbers. A False may be overcautious."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import Array
 
-from pcrlb_jax._arrays import is_traced
+from pcrlb_jax._programs import kind_of
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "select_n"),
@@ -34,43 +32,11 @@ def is_affine(function: Callable[[Array], Array], example: Array) -> bool:
     return _reached(jax.make_jaxpr(lambda x: function(x))(example).jaxpr, [True]) is not None
 
 
-def held_values(program: Any) -> list[Any]:
-    """What a program took from outside its arguments."""
-    return [*program.consts, *(a.val for a in _atoms(program.jaxpr) if isinstance(a, Literal))]
-
-
-def digest(text: str, values: Sequence[Any]) -> str:
-    """A hash of `text`, and of those `values` that are known."""
-    found = hashlib.sha256(text.encode())
-    for value in values:
-        if not is_traced(value):
-            is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-            array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
-            found.update(array.view(np.uint8).data)
-    return found.hexdigest()
-
-
-def bind(eqn: Any, *values: Any) -> Sequence[Any]:
-    """The results of one equation of a program."""
-    with eqn.ctx.manager:
-        result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-    return result if eqn.primitive.multiple_results else [result]
-
-
-def _atoms(jaxpr: Any) -> Iterator[Any]:
-    """Every value that a program reads or returns."""
-    yield from jaxpr.outvars
-    for eqn in jaxpr.eqns:
-        yield from eqn.invars
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _atoms(inner)
-
-
-def sources(jaxpr: Any, outputs: list[Any], barrier: str = "") -> set[Any]:
+def sources(jaxpr: Any, outputs: list[Any], barrier: str | None = None) -> set[Any]:
     """The variables from which these outputs are computed, other than through a `barrier`."""
     needed = {atom for atom in outputs if not isinstance(atom, Literal)}
     for eqn in reversed(jaxpr.eqns):
-        if eqn.primitive.name != barrier and not needed.isdisjoint(eqn.outvars):
+        if kind_of(eqn.primitive) != barrier and not needed.isdisjoint(eqn.outvars):
             needed.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
     return needed
 
@@ -83,7 +49,7 @@ def _reached(jaxpr: Any, inputs: list[bool]) -> list[bool] | None:
         return [not isinstance(atom, Literal) and atom in marked for atom in atoms]
 
     for eqn in jaxpr.eqns:
-        name, given = eqn.primitive.name, marks(eqn.invars)
+        name, given = kind_of(eqn.primitive), marks(eqn.invars)
         if not any(given):
             continue
         if name == "jit":

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax._dataflow import ignores, is_affine
-from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._errors import InputError
 from pcrlb_jax._features.unknown import entries
 from pcrlb_jax._kernels import Kernel, State, Step
 from pcrlb_jax._model import Features, Model
@@ -46,23 +46,18 @@ def users_functions(model: Model) -> list[str]:
 
 
 def values_of(model: Model, x: State, step: Step, m: int) -> list[Array]:
-    with blamed("A function in outputs", "It is called as function(x, step)."):
-        values = model._output_values(x, step)
+    values = model._output_values(x, step)
     if model._detector is None:
         return values
-    with blamed("probability", "It is called as probability(x, step), where x is one state."):
-        values.append(model._chances(x, step))
-    return values + _of_clutter(model, x, step, m)
+    return [*values, model._chances(x, step), *_of_clutter(model, x, step, m)]
 
 
 def _of_clutter(model: Model, x: State, step: Step, m: int) -> list[Array]:
     if model._detector is None or (clutter := model._detector.clutter) is None:
         return []
     step = model._as_written(x, step)[1]
-    with blamed("clutter", "It is called as clutter(step)."):
-        values = [clutter.densities(step, model._detector.count)]
-    with blamed("region", "It is called as region(step)."):
-        return values if clutter.region is None else [*values, clutter.corners(step, m)]
+    values = [clutter.densities(step, model._detector.count)]
+    return values if clutter.region is None else [*values, clutter.corners(step, m)]
 
 
 def _check_sensors(model: Model, x: State, step: Step, seen: Distribution) -> None:

@@ -1,7 +1,7 @@
-"""Trace a model's functions once, to check their shapes and to learn what they read."""
+"""Freeze a model's functions, check their shapes, and learn what they read."""
 
 import dataclasses
-import re
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax import _arrays
-from pcrlb_jax._dataflow import digest, held_values, sources
-from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._dataflow import sources
+from pcrlb_jax._errors import InputError
 from pcrlb_jax._examination import examine, users_functions, values_of
+from pcrlb_jax._freezing import frozen, frozen_proposal
+from pcrlb_jax._frozen import fingerprint
+from pcrlb_jax._hypot import holds_hypot
 from pcrlb_jax._kernels import (
     Additive,
-    Driven,
     Kernel,
     Proposal,
     State,
@@ -25,135 +27,105 @@ from pcrlb_jax._kernels import (
     as_function,
     require_shape,
 )
-from pcrlb_jax._mistakes import refuse_mistakes
-from pcrlb_jax._model import Model
+from pcrlb_jax._mistakes import refuse_mistakes, require_repeatable
+from pcrlb_jax._model import Features, Model
 from pcrlb_jax._noise import ClosedForm, Distribution, Gaussian, Joint, Transformed
-from pcrlb_jax._specialise import plan_kernel, plan_traits, specialise
-
-_FREE_OF_MISTAKES: set[tuple[str, int]] = set()
-_FACTORS = re.compile(r"= (lu|cholesky|triangular_solve|eigh?|svd|qr|geqrf|schur|fft)\b")
+from pcrlb_jax._programs import type_of
+from pcrlb_jax._specialise import Plan, plan_kernel, plan_traits, specialise
 
 
-class Fingerprint(NamedTuple):
-    """What a model computes: the key to its compiled code.
-
-    So a function that is defined again is not compiled again, and one whose global variable has
-    changed is.
-    """
-
-    digest: str
-    factors_matrices: bool
-    holds_tracers: bool  # in its functions' closures
-
-
-class Inspection(NamedTuple):
-    model: Model  # specialised
+class Findings(NamedTuple):
     m: int
     counts: bool  # the measurements are whole numbers
     reads_time: bool
     ignores_durations: bool  # it moves the state alike, however long a step takes
-    fingerprint: Fingerprint
-    traced: bool
+    plans: tuple[Traits, Plan, Plan]
+    features: Features
+    has_hypot: bool
 
 
-def inspect(model: Model, steps: Step, information: str) -> Inspection:
-    numbers, rest = eqx.partition(model, eqx.is_array)
-    step, x = _one_of(steps), _vector(len(model.names))
+_FOUND: dict[Hashable, Findings] = {}
+
+
+def inspect(written: Model, steps: Step, information: str) -> tuple[Model, Findings]:
+    """Return the model with its functions frozen and specialised, and what was found."""
+    step, x = _one_of(steps), _vector(len(written.names))
+    model = frozen(written, step, x)
+    leaves, structure = jax.tree.flatten((model, step))
+    form = fingerprint(structure).digest, *map(type_of, leaves), information, len(steps.k)
+    if (found := _FOUND.get(form)) is None:
+        found = _findings(model, step, x, information)
+        _refuse_mistakes(model, frozen(written, step, x), step, x, len(steps.k), found.m)
+        _FOUND[form] = found
+    model = specialise(model, *found.plans)
+    return dataclasses.replace(model, _has_hypot=found.has_hypot, _features=found.features), found
+
+
+def _findings(model: Model, step: Step, x: State, information: str) -> Findings:
     learnt: dict[str, Any] = {}
 
-    def values(step: Step, x: State, numbers: Model) -> list[Array]:
-        whole = eqx.combine(numbers, rest)
-        step = whole._with_params(step)
-        after, seen = _checked_laws(whole, x, step)
+    def values(step: Step, x: State, model: Model) -> tuple[list[Array], list[Array]]:
+        full = model._with_params(step)
+        after, seen = _checked_laws(model, x, full)
         learnt["m"], learnt["counts"] = seen._size, seen._discrete
         learnt["plans"] = (
-            plan_traits("prior", whole.prior, information),
-            plan_kernel("transition", whole._transition, after, step, x, information),
-            plan_kernel("measurement", whole._measurement, seen, step, x, information),
+            plan_traits("prior", model.prior, information),
+            plan_kernel("transition", model._transition, after, full, x, information),
+            plan_kernel("measurement", model._measurement, seen, full, x, information),
         )
-        moves = _outline(after, x)
-        learnt["moves"] = len(moves)
-        learnt["features"], others = examine(whole, x, step._replace(params=None), seen)
-        learnt["layout"] = whole._unknown, whole._modes and whole._modes.names, whole._cluttered
-        return [*moves, *_outline(whole.prior, x), *_outline(seen, x), *others]
+        learnt["features"], others = examine(model, x, step, seen)
+        return _outline(after, x), [*_outline(model.prior, x), *_outline(seen, x), *others]
 
-    def outline(part: str, step: Step, x: State, numbers: Model) -> list[Array]:
-        whole = eqx.combine(numbers, rest)
-        if part == "features":
-            return values_of(whole, x, step, learnt["m"])
-        return _outline(getattr(whole, part)(x, whole._with_params(step)), x)
-
-    program = jax.make_jaxpr(values)(step, x, numbers)
-    text = str(program)
-    if "custom_" in text:  # the values do not tell what a user's own derivative does
-        both = lambda *args: (values(*args), jax.jacfwd(values, 1)(*args))  # noqa: E731
-        with blamed("The model's derivative", "Give each custom derivative a jax.custom_jvp."):
-            program = jax.make_jaxpr(both)(step, x, numbers)
-        text = str(program)
+    program, (moves, _) = jax.make_jaxpr(values, return_shape=True)(step, x, model)
     jaxpr = program.jaxpr
     time, duration = (jaxpr.invars[Step._fields.index(name)] for name in ("t", "dt"))
-    reads_time = time in sources(jaxpr, jaxpr.outvars)
-    of_motion = sources(jaxpr, jaxpr.outvars[: learnt["moves"]])
-    timeless = time not in of_motion and duration not in of_motion
-    code = digest(f"{text}{model.angles, model._is_additive, learnt}", held_values(program))
-    if (seen := (code, len(steps.k))) not in _FREE_OF_MISTAKES:
-        for part in ("_transition", "_measurement"):
-            kernel = getattr(model, part)
-            varies = isinstance(kernel, Additive) and callable(kernel.noise)
-            name = f"{kernel.name} or {kernel.noise_name}" if varies else kernel.name
-            refuse_mistakes(name, partial(outline, part), len(steps.k), step, x, numbers)
-        if name := " or ".join(users_functions(model)):
-            refuse_mistakes(name, partial(outline, "features"), len(steps.k), step, x, numbers)
-        _FREE_OF_MISTAKES.add(seen)
-    holds = _arrays.is_traced(held_values(program))
-    traced = holds or _arrays.is_traced(jax.device_put(0))  # under `jax.jit`, even that is one
-    model = dataclasses.replace(
-        specialise(model, *learnt["plans"]),
-        _has_hypot="=hypot" in text,
-        _features=learnt["features"],
-    )
-    fingerprint = Fingerprint(code, factors_matrices(text), holds)
-    return Inspection(
-        model, learnt["m"], learnt["counts"], reads_time, timeless, fingerprint, traced
+    of_motion = sources(jaxpr, jaxpr.outvars[: len(moves)])
+    return Findings(
+        reads_time=time in sources(jaxpr, jaxpr.outvars),
+        ignores_durations=time not in of_motion and duration not in of_motion,
+        has_hypot=holds_hypot(program),
+        **learnt,
     )
 
 
-def inspect_proposal(
-    model: Model, known: Fingerprint, steps: Step, m: int, function: Any
-) -> tuple[Model, Fingerprint, bool]:
-    """The model with this proposal, the fingerprint of both, and whether the proposal is traced."""
+def _refuse_mistakes(model: Model, again: Model, step: Step, x: State, length: int, m: int) -> None:
+    """`again` is the same model, frozen a second time."""
+
+    def of_kernel(part: str, step: Step, x: State, model: Model) -> list[Array]:
+        return _outline(getattr(model, part)(x, model._with_params(step)), x)
+
+    def of_features(step: Step, x: State, model: Model) -> list[Array]:
+        return values_of(model, x, step, m)
+
+    require_repeatable("prior", model.prior, again.prior)
+    for part in ("_transition", "_measurement"):
+        kernel = getattr(model, part)
+        varies = isinstance(kernel, Additive) and callable(kernel.noise)
+        name = f"{kernel.name} or {kernel.noise_name}" if varies else kernel.name
+        require_repeatable(name, kernel, getattr(again, part))
+        refuse_mistakes(name, partial(of_kernel, part), length, step, x, model)
+    if name := " or ".join(users_functions(model)):
+        require_repeatable(name, model, again)
+        refuse_mistakes(name, of_features, length, step, x, model)
+
+
+def with_proposal(model: Model, written: Model, steps: Step, m: int, function: Any) -> Model:
+    """Return the inspected `model`, whose filter draws from this proposal."""
     function = _arrays.with_array_leaves(as_function("proposal", function), float)
-    given = Proposal(_arrays.in_working_precision(function))
-    numbers, rest = eqx.partition((given, model.params), eqx.is_array)
-    traits: list[Traits] = []
-
-    def values(step: Step, x: State, y: Array, numbers: Any) -> list[Array]:
-        proposal, params = eqx.combine(numbers, rest)
-        with blamed("proposal", "It is called as proposal(x, y, step), where x is the old state."):
-            law = proposal(x, y, step._replace(params=params))
-        require_shape("proposal", (law._size,), x.shape)
-        traits.append(Traits(type(law)))
-        return _outline(law, x)
-
-    program = jax.make_jaxpr(values)(_one_of(steps), _vector(len(model.names)), _vector(m), numbers)
-    text = str(program)
-    code = digest(f"{known.digest}{text}{traits}", held_values(program))
-    holds = known.holds_tracers or _arrays.is_traced(held_values(program))
-    factors = known.factors_matrices or factors_matrices(text)
-    model = dataclasses.replace(model, _proposal=Proposal(given.function, traits[0]))
-    return model, Fingerprint(code, factors, holds), holds or _arrays.is_traced(given)
-
-
-def factors_matrices(program: str) -> bool:
-    """Whether its text has a call that can deadlock on a CPU, as `_compile` explains."""
-    return bool(_FACTORS.search(program))
+    function, x = _arrays.in_working_precision(function), _vector(len(model.names))
+    params = eqx.combine(model.params, written.params)
+    example = x, _vector(m), _one_of(steps)._replace(params=params)
+    proposal = frozen_proposal(function, *example)
+    law = eqx.filter_eval_shape(Proposal.__call__, proposal, *example)
+    require_shape("proposal", (law._size,), x.shape)
+    return dataclasses.replace(model, _proposal=Proposal(proposal.function, Traits(type(law))))
 
 
 def _one_of(steps: Step) -> Step:
     return jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), steps)
 
 
-def _vector(size: int) -> jax.ShapeDtypeStruct:
+def _vector(size: int) -> Any:
     return jax.ShapeDtypeStruct((size,), _arrays.float_type())
 
 
@@ -187,15 +159,10 @@ def _checked_laws(model: Model, x: State, step: Step) -> tuple[Distribution, Dis
 
 def _law(kernel: Kernel, x: State, step: Step, shape: tuple[int, ...] | None) -> Distribution:
     """The kernel's distribution, whose values must have this `shape` if one is given."""
-    name, driven = kernel.name, isinstance(kernel.function, Driven)
-    usage = f"It is called as {name}(x, {'noise, ' * driven}step), where x is one state."
     if not isinstance(kernel, Additive):
-        with blamed(name, usage):
-            law = kernel(x, step)
-        require_shape(name, (law._size,), shape)
+        law = kernel(x, step)
+        require_shape(kernel.name, (law._size,), shape)
         return law
-    with blamed(name, usage):
-        mean = kernel.mean(x, step)
-    require_shape(name, mean.shape, shape)
-    with blamed(kernel.noise_name, f"It is called as {kernel.noise_name}(step)."):
-        return Gaussian(mean, _arrays.covariance(kernel.noise_name, kernel.cov(step), mean.size))
+    mean = kernel.mean(x, step)
+    require_shape(kernel.name, mean.shape, shape)
+    return Gaussian(mean, _arrays.covariance(kernel.noise_name, kernel.cov(step), mean.size))

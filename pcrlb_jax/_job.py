@@ -7,8 +7,8 @@ import jax
 from pcrlb_jax import _approximation, _arrays, _checks
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._checks import Problem
-from pcrlb_jax._dataflow import digest
 from pcrlb_jax._errors import InputError
+from pcrlb_jax._frozen import fingerprint
 from pcrlb_jax._methods import DERIVATIVES, Method, require_support
 from pcrlb_jax._scale.layout import Share
 from pcrlb_jax._scale.records import joined
@@ -98,7 +98,7 @@ def common_identity(job: Job, key: Any) -> dict[str, str]:
     settings = job.method and job.method._asdict(), job.rtol, job.data is None
     return {
         "precision": _arrays.float_type().name,
-        "model": _hashed(problem.model, problem.fingerprint.digest),
+        "model": fingerprint(*jax.tree.flatten(problem.model)).digest,
         "key": _hashed(key),
         "number of records or particles": str(tuple(job.sizes)),
         "options": str(settings),
@@ -114,9 +114,8 @@ def identity(job: Job, key: Any) -> dict[str, str]:
     }
 
 
-def _hashed(tree: Any, text: str = "") -> str:
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
-    return digest(f"{text}{[array.shape for array in arrays]}", arrays)
+def _hashed(tree: Any) -> str:
+    return fingerprint(jax.tree.leaves(tree)).digest
 
 
 def require_agreement(resources: Resources, mine: dict[str, str]) -> None:

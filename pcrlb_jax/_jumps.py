@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import Array
 
-from pcrlb_jax._dataflow import bind, sources
+from pcrlb_jax import _programs
+from pcrlb_jax._dataflow import sources
 from pcrlb_jax._errors import warn
+from pcrlb_jax._hypot import is_hypot
 from pcrlb_jax._kernels import State
 from pcrlb_jax._noise import Distribution
 from pcrlb_jax._setting import Setting
@@ -87,24 +89,34 @@ def _follow(program: Any, args: list[tuple[Any, bool]], found: list[Array]) -> l
     for eqn in jaxpr.eqns:
         inputs, counts = list(map(read, eqn.invars)), not counting.isdisjoint(eqn.outvars)
         values, random = [value for value, _ in inputs], any(mark for _, mark in inputs)
-        if counts and eqn.primitive.name == "jit" and eqn.params["name"] != "hypot":
+        if counts and _programs.kind_of(eqn.primitive) == "jit" and not is_hypot(eqn):
             results = _follow(eqn.params["jaxpr"], inputs, found)
         else:
             if counts and random and _branches(eqn):
                 found += [v for v in values if jnp.issubdtype(jax.typeof(v).dtype, jnp.floating)]
-            results = [(value, random) for value in bind(eqn, *values)]
+            results = [(value, random) for value in _programs.bind(eqn, *values)]
         known.update(zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _branches(eqn: Any) -> bool:
-    name = eqn.primitive.name
+def _branches(eqn: Any, in_rule: bool = False) -> bool:
+    name = _programs.kind_of(eqn.primitive)
     if name == "convert_element_type":
         return not jnp.issubdtype(eqn.params["new_dtype"], jnp.floating)
-    if name.startswith("custom_"):  # whoever wrote its derivative has seen to it
-        return "name=relu" in str(eqn)
-    if name == "jit" and eqn.params["name"] == "hypot":
+    if is_hypot(eqn) or not any(_programs.is_real(atom.aval) for atom in eqn.invars):
         return False
-    inner = (each for jaxpr in jaxprs_in_params(eqn.params) for each in jaxpr.eqns)
-    on_floats = any(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in eqn.invars)
-    return on_floats and (name in _BRANCHES or any(map(_branches, inner)))
+    if eqn.primitive in _programs.CUSTOM_DERIVATIVES:  # its value may branch and still be smooth
+        return not in_rule and _slope_branches(eqn)
+    inner = (each for program in _programs.inner_programs(eqn) for each in program.eqns)
+    return name in _BRANCHES or any(_branches(each, in_rule) for each in inner)
+
+
+def _slope_branches(eqn: Any) -> bool:
+    """Whether a custom derivative does, as that of `jax.nn.relu`."""
+    try:
+        rule = _programs.derivative(eqn, _programs.differentiable_inputs(eqn)).jaxpr
+    except Exception:  # it refuses some input, so its own branches must tell
+        inner = (each for program in _programs.inner_programs(eqn) for each in program.eqns)
+        return any(_branches(each, True) for each in inner)
+    needed = sources(rule, rule.outvars, "stop_gradient")
+    return any(_branches(each, True) for each in rule.eqns if not needed.isdisjoint(each.outvars))

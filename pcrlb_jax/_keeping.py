@@ -57,8 +57,7 @@ def _by_sequence(
         return history, status._with({"pooled_modes": (rows == 2) & (job.sizes.records > 1)})
     batches, paths = _nested.counts(job.sizes if job.sizes.groups > 1 else views.ONE_GROUP)
     _nested.require_room(setting, batches)
-    code = job.problem.fingerprint, setting.traced
-    nested, faults = call(_nested.simulate, *code, setting, batches, paths)
+    nested, faults = call(_nested.simulate, setting.traced, setting, batches, paths)
     status = status._with({kind: met & (status[kind] == 0) for kind, met in faults.items()})
     sound = history.sound * poison(spoiled(status._counts))
     return dataclasses.replace(history, nested=nested, sound=sound), status

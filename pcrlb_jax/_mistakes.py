@@ -4,15 +4,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun
-from jaxtyping import Array
+from jax.extend.core import Literal
 
-from pcrlb_jax._dataflow import digest, held_values
 from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._frozen import fingerprints_in
 from pcrlb_jax._kernels import Step
+from pcrlb_jax._programs import body_of, inner_programs, kind_of
 
+# They always run their inner program, on their own arguments. A branch may guard its index.
+_CALLS = ("jit", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
 _INTEGER_OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -23,17 +24,21 @@ _INTEGER_OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def refuse_mistakes(name: str, function: Callable[..., Any], steps: int, *example: Any) -> None:
-    """`function(step, x, ...)` returns the arrays that the model's function `name` computes."""
-    first, second = (jax.make_jaxpr(lambda *args: function(*args))(*example) for _ in range(2))
-    if digest("", held_values(first)) != digest("", held_values(second)):
+def require_repeatable(name: str, first: Any, second: Any) -> None:
+    """Both are what the model's function `name` became when it was frozen."""
+    if len({tuple(each.digest for each in fingerprints_in(tree)) for tree in (first, second)}) > 1:
         raise InputError(
             f"{name} gives different numbers each time it is called, and compiled code would keep "
             "just one of them. Draw no random numbers in it: give noise as Q, R or a distribution."
         )
+
+
+def refuse_mistakes(name: str, function: Callable[..., Any], steps: int, *example: Any) -> None:
+    """`function(step, x, ...)` returns the arrays that the model's function `name` computes."""
+    jaxpr = jax.make_jaxpr(function)(*example).jaxpr
     ends = np.array([1, steps])
-    known = {first.jaxpr.invars[Step._fields.index("k")]: ends}
-    for index, size in _beyond_the_end(first.jaxpr, known):
+    known = {jaxpr.invars[Step._fields.index("k")]: ends}
+    for index, size in _beyond_the_end(jaxpr, known):
         place = np.argmax(np.abs(index - size / 2))
         when = f" at step {ends[place]}" if index.ndim else ""
         value = index.flat[place]
@@ -44,17 +49,17 @@ def refuse_mistakes(name: str, function: Callable[..., Any], steps: int, *exampl
         )
     step, x, *rest = example
     with blamed(f"{name}'s derivative", "Give that operation a derivative with jax.custom_jvp."):
-        slopes = jax.vmap(jax.jacfwd(lambda *a: function(*a), 1), (None, 0, *[None] * len(rest)))
+        slopes = jax.vmap(jax.jacfwd(function, 1), (None, 0, *[None] * len(rest)))
         jax.eval_shape(slopes, step, jax.ShapeDtypeStruct((2, *x.shape), x.dtype), *rest)
 
 
 def _beyond_the_end(jaxpr: Any, known: dict[Any, Any]) -> Iterator[tuple[np.ndarray, int]]:
     """Each index that is `known` to be out of range, with the length that it indexes."""
     for eqn in jaxpr.eqns:
-        name = eqn.primitive.name
+        name = kind_of(eqn.primitive)
         values = [atom.val if isinstance(atom, Literal) else known.get(atom) for atom in eqn.invars]
-        if name == "jit":
-            inner = eqn.params["jaxpr"].jaxpr
+        if name in _CALLS:
+            [inner] = map(body_of, inner_programs(eqn))
             yield from _beyond_the_end(inner, dict(zip(inner.invars, values, strict=True)))
         elif name == "dynamic_slice":
             sides = zip(
@@ -67,34 +72,3 @@ def _beyond_the_end(jaxpr: Any, known: dict[Any, Any]) -> Iterator[tuple[np.ndar
             [result] = eqn.outvars
             if result.aval.shape == () and result.aval.dtype.kind in "iub":
                 known[result] = _INTEGER_OPERATIONS[name](*map(np.asarray, values))
-
-
-def with_strict_hypot(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, whose derivative is NaN where a `jnp.hypot` in it is zero.
-
-    A distance has no derivative there, and JAX gives an arbitrary one.
-    """
-
-    def strict(*args: Array) -> Any:
-        program, results = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-        return jax.tree.structure(results).unflatten(jaxpr_as_fun(_rewritten(program))(*args))
-
-    return strict
-
-
-def _rewritten(program: Any) -> Any:
-    def rewrite(eqn: Any) -> Any:
-        if eqn.primitive.name != "jit":
-            return eqn
-        inner = eqn.params["jaxpr"]
-        if eqn.params["name"] == "hypot" and len(eqn.invars) == 2:
-            inner = jax.make_jaxpr(_hypot)(*inner.in_avals)
-        return eqn.replace(params=eqn.params | {"jaxpr": _rewritten(inner)})
-
-    return program.replace(jaxpr=program.jaxpr.replace(eqns=list(map(rewrite, program.jaxpr.eqns))))
-
-
-def _hypot(a: Array, b: Array) -> Array:
-    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
-    size = jnp.where(size > 0, size, 1)
-    return size * jnp.sqrt((a / size) ** 2 + (b / size) ** 2)

@@ -15,9 +15,9 @@ from pcrlb_jax import _arrays
 from pcrlb_jax._features.detection import Detector, Scan, log_association, log_chance
 from pcrlb_jax._features.modes import Modes
 from pcrlb_jax._features.unknown import Unknown
+from pcrlb_jax._hypot import with_strict_hypot
 from pcrlb_jax._kernels import Additive, Kernel, Proposal, State, Step, Traits, returned
 from pcrlb_jax._linalg import Factor, diagonal, factor
-from pcrlb_jax._mistakes import with_strict_hypot
 from pcrlb_jax._noise import Distribution, Factored, marginal
 from pcrlb_jax._unmeasured import by_component, cut_unless
 
@@ -85,7 +85,7 @@ class Model(eqx.Module):
     _prior_traits: Traits = eqx.field(static=True, default=Traits())  # from inspection
     _has_hypot: bool = eqx.field(static=True, default=False)  # likewise
     _guards_gaps: bool = eqx.field(static=True, default=False)  # see `_unmeasured`
-    _proposal: Proposal | None = None  # a filter's own: here, it is part of the fingerprint
+    _proposal: Proposal | None = None  # a filter's own
     _unknown: Unknown | None = eqx.field(static=True, default=None)
     _modes: Modes | None = None
     _detector: Detector | None = None

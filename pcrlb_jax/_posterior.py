@@ -112,7 +112,7 @@ def posterior(
 ) -> Posterior:
     """`when` holds times, t0 and inputs. What went wrong is in the status, and not yet reported."""
     problem, records = _checks.measurements(model, y, *when)
-    problem = _checks.with_proposal(problem, proposal)
+    problem = _checks.with_proposal(problem, model, proposal)
     fields, status = run_tracks(
         problem, records, method, _checks.random_key(key), smooth, resources or of_this_process()
     )

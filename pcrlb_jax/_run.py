@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
 def bound_of(job: Job, key: Any) -> Bound:
     bound, _, setting = run(job, key)
     if setting.traced:
-        deciders = call(_jumps.deciders, job.problem.fingerprint, True, setting, job.states_move)
+        deciders = call(_jumps.deciders, True, setting, job.states_move)
         _jumps.warn_if_differentiated(deciders)
     report_on(bound)
     return bound
@@ -142,7 +142,7 @@ def _of_all_processes(job: Job, setting: Setting, groups: Evidence) -> Evidence:
         told = processes.exchange(first=job.share.first, **mine)
         told.sort(key=lambda each: each["first"])
         parts = structure.unflatten([np.stack([each[name] for each in told]) for name in mine])
-        found = call(_evidence.combine, job.problem.fingerprint, False, parts, setting)
+        found = call(_evidence.combine, False, parts, setting)
         for rows, leaf in zip(merged, jax.tree.leaves(found), strict=True):
             rows[group] = leaf
     return structure.unflatten(merged)
@@ -151,25 +151,25 @@ def _of_all_processes(job: Job, setting: Setting, groups: Evidence) -> Evidence:
 def _finisher(job: Job, setting: Setting, fold: Fold, keep_variants: bool) -> _Finish:
     """Its code compiles while the records run."""
     model, plan, sizes = job.problem.model, job.problem.schedule, job.sizes
-    code, rows = (job.problem.fingerprint, setting.traced), np.arange(len(plan.times))
+    rows = np.arange(len(plan.times))
     one_draw = job.data is None and sizes.records == 1
     known = plan.faults | {"unknown_error": one_draw & (rows > 0), "imprecise": rows < 0}
     examine, audited = None, None
     if model._sampled:
-        examine = compiled(audit, *code, setting, _evidence.empty(setting).pairs, True)
+        examine = compiled(audit, setting.traced, setting, _evidence.empty(setting).pairs, True)
         audited = jax.ShapeDtypeStruct((len(rows), len(KINDS)), _arrays.float_type())
     side = len(model.names) + setting.m
     brief = len(rows) * sizes.groups * side**3 < _BRIEF and not model._prior_traits.sampled
     example = (fold.result_shape, audited, setting, sizes, np.int32(0), known, keep_variants)
     # A collapse is rare and slow to compile, so its code waits until it is needed, if it can.
-    usual = compiled(estimate, *code, *example, setting.traced, brief=brief)
+    usual = compiled(estimate, setting.traced, *example, setting.traced, brief=brief)
 
     def finish(groups: Evidence, count: int, faults: dict[str, Any]) -> Estimate:
         audited = examine and examine(setting, groups.pairs[0], True)  # pyright: ignore
         args = (groups, audited, setting, sizes, np.int32(count), known | faults, keep_variants)
         found = usual(*args, setting.traced)
         if not setting.traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():
-            found = call(estimate, *code, *args, True)
+            found = call(estimate, setting.traced, *args, True)
         return found
 
     return finish
@@ -198,7 +198,6 @@ def _task(job: Job, setting: Setting) -> Task:
         records=runs if job.rtol is None else max(runs, least_round(load)),
         reruns=sizes.reruns,
         load=load,
-        fingerprint=job.problem.fingerprint,
         traced=setting.traced,
         share=job.share,
     )

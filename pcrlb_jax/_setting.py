@@ -77,7 +77,7 @@ def setting_of(problem: Problem, key: PRNGKeyArray) -> Setting:
         and (not problem.schedule.own.changes_steps or eqx.is_array(kernel.noise))
     )
     steps = problem.schedule.first_record()
-    shared = call(share, problem.fingerprint, problem.traced, model, steps, key, same_Q)
+    shared = call(share, problem.traced, model, steps, key, same_Q)
     null = None if problem.traced or shared.process is None else shared.process.null
     definite = null is not None and _arrays.is_concrete(null) and not np.asarray(null).any()
     return Setting(model, steps, shared, problem.m, problem.traced, definite)

@@ -49,7 +49,7 @@ def simulate(
     rows = _reports.candidates(problem)
     _footprint.of_simulation(problem, max(rows, 1))
     args = (setting_of(problem, _checks.random_key(key)), problem.schedule.own, records, rows)
-    states, y, status = call(_draw, problem.fingerprint, problem.traced, *args)
+    states, y, status = call(_draw, problem.traced, *args)
     report(status)
     return states, y
 

@@ -81,12 +81,11 @@ def run_tracks(
         load=Load.of(
             particles_of(method), rows, n, problem.m, math.prod(records.shape[2:]), own_terms=True
         ),
-        fingerprint=problem.fingerprint,
         traced=setting.traced,
     )
     tracks = Fold(task, resources).run(count)
     args = (tracks, setting, count, plan.faults, plan.own.live, isinstance(method, Options))
-    *fields, faults = call(_finish, problem.fingerprint, setting.traced, *args)
+    *fields, faults = call(_finish, setting.traced, *args)
     return fields, Status(faults, KINDS, count, method.filter)
 
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax import _arrays
+from pcrlb_jax import _arrays, _lapack
 from pcrlb_jax._backend import on_cpu
 from pcrlb_jax._compare.trial import Trial, by_record
 from pcrlb_jax._errors import InputError, blamed
 from pcrlb_jax._faults import ERRORS
-from pcrlb_jax._inspection import factors_matrices
+from pcrlb_jax._frozen import fingerprint
 from pcrlb_jax._kalman import MOMENT_DRAWS
 from pcrlb_jax._posterior import Posterior
 from pcrlb_jax._scale.programs import sharded
@@ -121,7 +121,7 @@ def _run(label: str, function: Callable[..., Any], trial: Trial) -> Any:
     with blamed(label, _USAGE), jax.default_matmul_precision("highest"):
         if len(devices) > 1 and on_cpu():
             program = jax.make_jaxpr(jax.vmap(one))(*given)
-            devices = devices[:1] if factors_matrices(str(program)) else devices
+            devices = devices[:1] if _lapack.may_call(fingerprint(program).operations) else devices
         rows = np.arange(count + -count % len(devices)) % count  # as many for each device
         found = jax.jit(sharded(jax.vmap(one), devices))(*jax.tree.map(lambda x: x[rows], given))
     return jax.tree.map(lambda x: np.asarray(x)[:count], found)

@@ -12,13 +12,11 @@ from pcrlb_jax import _arrays, _limits
 from pcrlb_jax._compile import call
 from pcrlb_jax._derived import horizon, parameters, sequences
 from pcrlb_jax._derived.history import COPIES, Cases, History, View
-from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._linalg import diagonal, safe_sqrt, sandwich
 from pcrlb_jax._recursion import ROUNDING_ALLOWED, Terms, inverse
 from pcrlb_jax._status import Status
 from pcrlb_jax._uncertainty import Sizes, standard_error
 
-_NO_MODEL = Fingerprint("", False, False)
 ONE_GROUP = Sizes(1, 8, 0)  # it is copied, so that groups of sequences can give error bars
 
 
@@ -43,7 +41,7 @@ def compute(function: Callable[..., Any], history: History, status: Status, *arg
     traced = _arrays.is_traced((history, status, jax.device_put(0)))
     may_collapse = traced or bool(np.asarray(status["collapsed"]).any())
     history = _arrays.in_working_precision(history)  # it may have been saved in the other
-    return call(function, _NO_MODEL, traced, history, *args, may_collapse)
+    return call(function, traced, history, *args, may_collapse)
 
 
 def require_room(history: History, view: View) -> None:

@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 from numpy.typing import NDArray
 
 from pcrlb_jax._lanes.table import Table
+from pcrlb_jax._programs import kind_of
 
 Numbers = NDArray[np.intp]
 
@@ -72,7 +73,7 @@ _INDEX_OPERANDS = {
 
 def rule_for(eqn: JaxprEqn) -> Callable[[Table, JaxprEqn, list[Numbers]], Any] | None:
     """The rule for an equation. It returns the result's lane numbers, or None to decline."""
-    name = eqn.primitive.name
+    name = kind_of(eqn.primitive)
     if name in ELEMENTWISE:
         return _elementwise
     if name in _MOVES:

@@ -11,15 +11,17 @@ from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
+from pcrlb_jax import _programs
 from pcrlb_jax._backend import backend
 from pcrlb_jax._lanes import wide
 from pcrlb_jax._lanes.batch import Batch, Part, Shape, is_small, join, split, stored
 from pcrlb_jax._lanes.rules import Numbers, rule_for
-from pcrlb_jax._lanes.table import Table
+from pcrlb_jax._lanes.table import CannotUnroll, Table
 from pcrlb_jax._lanes.wide import Whole
 
 # Past this many scalar results, unrolling would take the better part of a minute.
 _BUDGET = 60_000
+_READS_SIGNS = {jax.lax.atan2_p, jax.lax.bitcast_convert_type_p}  # even that of a zero
 
 
 _Value = Numbers | Whole
@@ -50,9 +52,18 @@ def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[l
     one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
     # A new function each time, or JAX would reuse a trace with stale values from its closure.
     program, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*one_particle)
-    if _cost(program) > _BUDGET:
+    try:
+        return _replayed(program, results, batches)
+    except CannotUnroll:
         arrays, structure = jax.tree.flatten(jax.vmap(function)(*map(join, batches)))
         return list(map(split, arrays)), structure
+
+
+def _replayed(program: Any, results: Any, batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
+    # Another library's operations, such as diffrax's, may rely on how `jax.vmap` lays out a batch.
+    operations = (each for eqn in program.eqns for each in _programs.operations(eqn))
+    if _cost(program) > _BUDGET or any(map(_programs.is_foreign, operations)):
+        raise CannotUnroll
     replay = _Replay(batches[0].size)
     values = replay.run(program, [replay.unpack(batch) for batch in batches])
     shapes, structure = jax.tree.flatten(results)
@@ -64,7 +75,7 @@ def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[l
 def _cost(program: Any) -> int:
     return sum(
         _cost(eqn.params["jaxpr"])
-        if eqn.primitive.name == "jit"
+        if _programs.kind_of(eqn.primitive) == "jit"
         else sum(math.prod(v.aval.shape) for v in eqn.outvars if is_small(v.aval.shape))
         for eqn in program.jaxpr.eqns
     )
@@ -85,7 +96,7 @@ class _Replay:
         if is_small(shape):
             parts = tuple(self.table.values(self._lanes(value).flat))
         else:
-            array, varies = self._whole(value)
+            array, varies, _ = self._whole(value)
             parts = (wide.kept(array) if varies else jnp.asarray(array),)
         return Batch(parts, shape, self.size)
 
@@ -105,7 +116,7 @@ class _Replay:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, eqn: JaxprEqn, args: list[_Value]) -> list[_Value]:
-        if eqn.primitive.name == "jit":
+        if _programs.kind_of(eqn.primitive) == "jit":
             return self.run(eqn.params["jaxpr"], args)
         rule = rule_for(eqn)
         types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
@@ -113,7 +124,17 @@ class _Replay:
             result = rule(self.table, eqn, [self._lanes(arg) for arg in args])
             if result is not None:
                 return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
-        return [*wide.apply(eqn, [self._whole(arg) for arg in args], self.size)]
+        return [*self._unsplit(eqn, [self._whole(arg) for arg in args])]
+
+    def _unsplit(self, eqn: JaxprEqn, args: list[Whole]) -> list[Whole]:
+        unsigned = any(arg.unsigned for arg in args)
+        if unsigned and not _READS_SIGNS.isdisjoint(_programs.operations(eqn)):
+            raise CannotUnroll
+        try:
+            results = wide.apply(eqn, args, self.size)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise CannotUnroll from error  # if the fault is the function's own, it comes again
+        return [result._replace(unsigned=unsigned) for result in results]
 
     def _lanes(self, value: _Value) -> Numbers:
         if not isinstance(value, Whole):
@@ -127,6 +148,7 @@ class _Replay:
             else:
                 lanes = tuple(np.array(array, jnp.result_type(array)).flat)
             numbers = [self.table.number(lane) for lane in lanes]
+            self.table.unsigned.update(numbers if value.unsigned else ())
             shape = np.shape(array)[: np.ndim(array) - value.varies]
             # The array is kept, so that no other takes its id.
             self._lanes_of[id(array)] = array, np.reshape(numbers, shape)
@@ -137,4 +159,5 @@ class _Replay:
             return value
         lanes = self.table.values(value.flat)
         batch = Batch(tuple(lanes), value.shape, self.size)
-        return Whole(batch.whole() if batch.differs else batch.assemble(lanes), batch.differs)
+        array = batch.whole() if batch.differs else batch.assemble(lanes)
+        return Whole(array, batch.differs, not self.table.unsigned.isdisjoint(value.flat))

@@ -13,10 +13,10 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from pcrlb_jax._backend import backend
-from pcrlb_jax._dataflow import bind
 from pcrlb_jax._lanes.batch import Part
 from pcrlb_jax._lanes.rules import ELEMENTWISE
 from pcrlb_jax._lanes.table import evaluate
+from pcrlb_jax._programs import bind, kind_of
 
 # These name the axes that they act on, so one more at the end changes nothing.
 _BY_AXIS = {"concatenate", "stack", "split", "unstack", "squeeze", "rev"}
@@ -27,6 +27,7 @@ class Whole(NamedTuple):
 
     array: Part
     varies: bool
+    unsigned: bool = False  # it may hold a zero whose sign is lost
 
 
 def apply(eqn: JaxprEqn, args: Sequence[Whole], size: int) -> list[Whole]:
@@ -41,7 +42,7 @@ def kept(array: Part) -> Part:
 
 
 def _results(eqn: JaxprEqn, args: Sequence[Whole], size: int) -> Sequence[Part]:
-    name, params, first = eqn.primitive.name, eqn.params, args[0].array
+    name, params, first = kind_of(eqn.primitive), eqn.params, args[0].array
     types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
 
     def spread(arg: Whole, shape: tuple[int, ...]) -> Part:

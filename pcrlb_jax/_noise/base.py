@@ -95,6 +95,10 @@ class Distribution(eqx.Module):
             return self._log_density(jnp.ones(self._size), None)
         return self._draw(randomness)
 
+    def _frozen(self) -> "Distribution":
+        """The same distribution, with any function of the user's in it frozen."""
+        return self
+
     def _log_density_near(self, value: Value, measured: Mask, randomness: Array) -> Array:
         """The same as `_log_density`, at a value that was drawn from this `randomness`."""
         return self._log_density(value, measured)

@@ -109,6 +109,9 @@ class Joint(Distribution):
     def _odds(self) -> list[Array]:
         return [odds for part in self.parts for odds in part._odds]
 
+    def _frozen(self) -> Distribution:
+        return type(self)(tuple(part._frozen() for part in self.parts))
+
     def _ingredients(self, randomness: Array) -> Any:
         return [part._ingredients(randomness) for part in self.parts]
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pcrlb_jax._arrays import as_matrix
+from pcrlb_jax._arrays import as_matrix, float_type
 from pcrlb_jax._dataflow import is_affine
+from pcrlb_jax._frozen import freeze
 from pcrlb_jax._linalg import Matrix, invert, rounding
 from pcrlb_jax._noise.base import Distribution, Mask, Value, key_of, working
 from pcrlb_jax._noise.gaussian import Gaussian
@@ -53,6 +54,10 @@ class Transformed(Distribution):
     def _centre(self) -> Value:
         return self.function(self.noise._centre)
 
+    def _frozen(self) -> Distribution:
+        noise = jax.ShapeDtypeStruct((self._size,), float_type())
+        return Transformed(freeze(self.function, noise), self.noise._frozen(), self.affine)
+
     def _log_odds(self, randomness: Array, measured: Mask) -> Float[Array, ""]:
         return self.noise._log_odds(randomness, None)
 
@@ -92,7 +97,9 @@ class Transformed(Distribution):
 
     def _start(self) -> Value:
         """In the bulk but off the centre, where a function such as v³ is flat."""
-        return 0.75 * self.noise._centre + 0.25 * self._noise_of(jax.random.key(1))
+        return 0.75 * self.noise._centre + 0.25 * self._noise_of(
+            key_of(jnp.array([0, 1], jnp.uint32))
+        )
 
 
 def _inverse(matrix: Matrix) -> Matrix:

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -13,7 +12,6 @@ from pcrlb_jax import _arrays, _checks, _footprint, _scans
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._compile import call
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._kernels import Step
 from pcrlb_jax._methods import particle_options
 from pcrlb_jax._model import Model
@@ -45,11 +43,11 @@ class Online(eqx.Module):
         [[1.667]]
     """
 
-    _model: Model
+    _model: Model  # as written: each call freezes it anew, and so sees what its functions read
     _example: Step  # of one step
     _options: Options = eqx.field(static=True)
     _m: int = eqx.field(static=True)
-    _fingerprint: Fingerprint = eqx.field(static=True)
+    _counts: bool = eqx.field(static=True)
 
     def __init__(
         self, model: Model, *, particles: int = 1000, filter: str = "bootstrap", inputs: Any = None
@@ -63,13 +61,13 @@ class Online(eqx.Module):
                 "the mode as inputs, or use from_measurements."
             )
         _footprint.of_tracks(problem, steps.SIZES.runs * self._options.particles)
-        self._model, self._example, self._m = problem.model, problem.schedule.steps, problem.m
-        self._fingerprint = problem.fingerprint
+        self._model, self._example, self._m = model, problem.schedule.steps, problem.m
+        self._counts = problem.counts
 
     def init(self, key: PRNGKeyArray | None = None, *, t0: Any = 0.0) -> OnlineState:
         """The state at the prior's time `t0`. With no `key`, a fixed one is used."""
         args = self._example, _checks.random_key(key), _time("t0", t0), self._m
-        return self._run(steps.init, 0, *args)
+        return self._run(steps.init, 0, self._example.u, *args)
 
     def step(self, state: OnlineState, y: Any, *, inputs: Any = None, dt: Any = 1.0) -> OnlineState:
         """The state once `y` is measured, `dt` later.
@@ -79,7 +77,7 @@ class Online(eqx.Module):
             inputs: this step's `step.u`.
         """
         step = self._next(state, inputs, dt)
-        return self._run(steps.update, step.k, state, step, self._measurement(y))
+        return self._run(steps.update, step.k, _as_rows(step.u), state, step, self._measurement(y))
 
     def bound(
         self, state: OnlineState, *, inputs: Any = None, dt: Any = 1.0, measured: Any = None
@@ -91,14 +89,15 @@ class Online(eqx.Module):
             measured: `(m,)`, true for the components that would be measured. By default, all.
         """
         step = self._next(state, inputs, dt)
-        return self._run(steps.look_ahead, step.k, state, step, self._mask(measured))
-
-    def _run(self, function: Any, k: Any, *args: Any) -> Any:
-        traced = (
-            _arrays.is_traced((self, args, jax.device_put(0))) or self._fingerprint.holds_tracers
+        return self._run(
+            steps.look_ahead, step.k, _as_rows(step.u), state, step, self._mask(measured)
         )
-        model = dataclasses.replace(self._model, _guards_gaps=traced)
-        found = call(function, self._fingerprint, traced, model, self._options, *args)
+
+    def _run(self, function: Any, k: Any, inputs: Numbers | None, *args: Any) -> Any:
+        problem = _checks.problem(self._model, 1, 1, None, None, inputs)
+        traced = problem.traced or _arrays.is_traced((self, args))
+        model = dataclasses.replace(problem.model, _guards_gaps=traced)
+        found = call(function, traced, model, self._options, *args)
         if not _arrays.is_traced(found):
             report(found.status, first=int(k))
         return found
@@ -131,7 +130,7 @@ class Online(eqx.Module):
         if given.shape != (self._m,) and (given.ndim or self._m > 1):
             raise InputError(f"y has shape {given.shape}. Give one measurement, {(self._m,)}.")
         _arrays.require_measured("y", given)
-        if self._model._measurement.traits.discrete:
+        if self._counts:
             _checks.require_whole(given)
         return given.reshape(self._m)
 
@@ -147,6 +146,10 @@ class Online(eqx.Module):
         if mask.shape != (self._m,) or mask.dtype != bool:
             raise InputError(f"measured is {measured!r}. Give {self._m} of True and False.")
         return mask
+
+
+def _as_rows(u: Numbers | None) -> Numbers | None:
+    return None if u is None else u[None]
 
 
 def _time(name: str, value: Any) -> Numbers:

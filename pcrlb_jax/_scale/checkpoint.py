@@ -10,7 +10,7 @@ import numpy as np
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._files import whole_or_nothing
 
-_FORMAT = 2  # raise it when the totals or the draws change
+_FORMAT = 3  # raise it when the totals, the draws or the hashes change
 _INTERVAL = 2.0  # seconds
 _SHARE_OF_TIME = 0.05  # that saving may take
 _REMEDY = "Name another file, or delete this one to start again."

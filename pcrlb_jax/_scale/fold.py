@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from pcrlb_jax import _lapack
 from pcrlb_jax._backend import on_cpu
 from pcrlb_jax._compile import call, compiled
-from pcrlb_jax._inspection import Fingerprint
 from pcrlb_jax._scale.checkpoint import Checkpoint
 from pcrlb_jax._scale.layout import Block, Load, Share, group_count, shape_of
 from pcrlb_jax._scale.programs import Abreast, InTurn, by_rows, whole_on, with_data
@@ -32,7 +32,6 @@ class Task(NamedTuple):
     records: int  # in all processes
     reruns: int  # the first groups are folded again with `block.rerun` set; those totals come last
     load: Load
-    fingerprint: Fingerprint
     traced: bool
     share: Share = Share()
 
@@ -46,7 +45,7 @@ class Fold:
         self._task, self._checkpoint = task, checkpoint
         self._groups, devices = group_count(task.records), resources.devices
         self._count = count = self._groups + task.reruns
-        if on_cpu() and task.fingerprint.factors_matrices:  # see `_compile`, on LAPACK
+        if on_cpu() and _lapack.may_be_called_in(task.shared):
             devices = devices[:1]
         longest = max(1, *map(len, self._members(task.records)))
         load = task.load if task.traced else task.load._replace(trail=0)
@@ -69,7 +68,7 @@ class Fold:
             self._shared = _placed(task.shared, whole_on(self._program.devices))
         blocks = self._loaded(self._blocks(self._waves[0], [()] * shape.width, 0))
         example = self._of_wave(self._waves[0]), blocks, *self._shared
-        self._add = compiled(self._program, task.fingerprint, False, *example)
+        self._add = compiled(self._program, False, *example)
 
     @property
     def goal(self) -> int:
@@ -116,7 +115,7 @@ class Fold:
         several = len(waves) * len(turns) > 1  # forgetting the only chunk would save nothing
         forgets = several and blocks.ids.size * task.load.trail > _KEPT_NUMBERS
         program = InTurn(self._program, forgets)
-        return call(program, task.fingerprint, True, empty, blocks, task.data, *task.shared)
+        return call(program, True, empty, blocks, task.data, *task.shared)
 
     def _in_threads(self, members: list[Sequence[int]], records: int) -> Any:
         """XLA gives up Python's lock while it runs."""

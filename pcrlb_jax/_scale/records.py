@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from pcrlb_jax._checks import Problem
-from pcrlb_jax._dataflow import digest
 from pcrlb_jax._errors import InputError
+from pcrlb_jax._frozen import fingerprint
 from pcrlb_jax._scale.layout import Share
 from pcrlb_jax._scale.processes import Processes
 from pcrlb_jax._schedule import Schedule, of_all_processes, padded
@@ -20,7 +20,7 @@ def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, 
     """
     plan, length = problem.schedule, len(problem.schedule.steps.k)
     lengths = np.full(len(data), length) if plan.own.live is None else plan.own.live.sum(axis=1)
-    mine = digest("", jax.tree.leaves((data, plan.steps, plan.own, plan.clocks)))
+    mine = fingerprint(jax.tree.leaves((data, plan.steps, plan.own, plan.clocks))).digest
     told = processes.exchange(lengths=lengths, records=mine, **_longest(plan, lengths))
     _require_own_records(told)
     everyone = np.concatenate([each["lengths"] for each in told])

@@ -1,7 +1,6 @@
 """One number for a bound, which a design makes small."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax import _arrays, _checks, _groups
-from pcrlb_jax._dataflow import digest, held_values
 from pcrlb_jax._errors import InputError, blamed
+from pcrlb_jax._frozen import Frozen, freeze
 
 # Each gives a step's term, and turns their mean into a length in the state's units.
 _NAMED: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], str]] = {
@@ -25,39 +24,31 @@ _NAMED: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], str]
 }
 
 
-@dataclass(frozen=True)
-class Traced:
-    """A user's function, which compiled code knows by what it computes."""
-
-    digest: str
-    function: Callable[[Any], Any] = field(compare=False)
-
-    @classmethod
-    def of(cls, name: str, function: Any, example: Any, usage: str) -> "Traced":
-        with blamed(name, usage):
-            program = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(example)
-        return cls(digest(str(program), held_values(program)), function)
+def frozen(name: str, function: Any, example: Any, usage: str) -> Frozen:
+    """Return a user's function of one argument, which returns an array."""
+    with blamed(name, usage):
+        return freeze(function, example, use=lambda function, x: jnp.asarray(function(x)))
 
 
 class Criterion(NamedTuple):
-    kind: str | Traced
+    kind: str | Frozen
     components: tuple[int, ...]
     at: str
 
     def size(self, covariances: Float[Array, "T+1 n n"]) -> Float[Array, ""]:
         chosen = np.array(self.components)
         blocks = covariances[-1 if self.at == "last" else 1 :, chosen[:, None], chosen]
-        if isinstance(self.kind, Traced):
-            return jax.vmap(self.kind.function)(blocks).mean()
+        if isinstance(self.kind, Frozen):
+            return jax.vmap(self.kind)(blocks).mean()
         term, length, _ = _NAMED[self.kind]
         return length(jax.vmap(term)(blocks).mean())
 
     def loss(self, size: Float[Array, ""]) -> Float[Array, ""]:
         """A logarithm frees the optimiser from the units. A user's criterion may be negative."""
-        return size if isinstance(self.kind, Traced) else jnp.log(size)
+        return size if isinstance(self.kind, Frozen) else jnp.log(size)
 
     def words(self, names: tuple[str, ...]) -> str:
-        what = "your criterion" if isinstance(self.kind, Traced) else _NAMED[self.kind][2]
+        what = "your criterion" if isinstance(self.kind, Frozen) else _NAMED[self.kind][2]
         when = "at the last step" if self.at == "last" else "over all steps"
         return f"{what} of {', '.join(names[index] for index in self.components)}, {when}"
 
@@ -70,8 +61,8 @@ def checked(criterion: Any, components: Any, at: Any, names: tuple[str, ...]) ->
     if callable(criterion):
         block = jax.ShapeDtypeStruct((len(chosen),) * 2, _arrays.float_type())
         usage = "It is called with one step's covariance of the chosen components."
-        criterion = Traced.of("criterion", criterion, block, usage)
-        if (shape := jax.eval_shape(criterion.function, block).shape) != ():
+        criterion = frozen("criterion", criterion, block, usage)
+        if (shape := jax.eval_shape(Frozen.__call__, criterion, block).shape) != ():
             raise InputError(f"criterion returns shape {shape}. Return one number.")
     else:
         _checks.choice("criterion", criterion, tuple(_NAMED))

@@ -39,10 +39,10 @@ def checked_optimizer(given: Any, iterations: int) -> Any:
 def descend(
     objective: Objective, optimizer: Any, starts: int, iterations: int, key: PRNGKeyArray
 ) -> Search:
-    fingerprint, space = objective.job.problem.fingerprint, objective.space
+    space = objective.space
     objective = objective._replace(job=portable(objective.job))
-    slope = compiled(Objective.slope, fingerprint, False, objective, space.start, key)
-    branching = call(Objective.branching, fingerprint, False, objective, space.start)
+    slope = compiled(Objective.slope, False, objective, space.start, key)
+    branching = call(Objective.branching, False, objective, space.start)
     doubts = [_jumps.message(part) for part, each in branching.items() if np.any(each)]
     update = _updater(objective, optimizer)
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -66,6 +66,11 @@ def with_floats(model: Any, names: Iterable[Any]) -> Model:
     return in_model(model, {name: value.astype(float) for name, value in chosen.items()})
 
 
+def as_floats(inputs: Any) -> Any:
+    """The same inputs, or records of them, which a study can then vary."""
+    return jax.tree.map(lambda each: 1.0 * each, inputs)
+
+
 def in_model(model: Model, values: Values) -> Model:
     for name, place in _places(model).items():
         model = eqx.tree_at(place, model, values[name]) if name in values else model

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax import _arrays, _run
 from pcrlb_jax._compile import call
+from pcrlb_jax._frozen import Frozen
 from pcrlb_jax._job import Job
 from pcrlb_jax._study import knobs
-from pcrlb_jax._study.criteria import Criterion, Traced
+from pcrlb_jax._study.criteria import Criterion
 from pcrlb_jax._study.knobs import Values
 from pcrlb_jax._study.space import Point, Space
 
@@ -20,7 +21,7 @@ class Objective(NamedTuple):
     job: Job
     space: Space
     criterion: Criterion
-    inputs: Traced | None  # a function of the variables
+    inputs: Frozen | None  # a function of the variables
 
     def values(self, point: Point) -> Values:
         """The variables, and the inputs if they follow from them."""
@@ -28,7 +29,7 @@ class Objective(NamedTuple):
         if self.inputs is None:
             return values
         shape = knobs.of_job(self.job)["inputs"].shape
-        inputs = _arrays.in_working_precision(jnp.asarray(self.inputs.function(values)))
+        inputs = _arrays.in_working_precision(jnp.asarray(self.inputs(values)))
         return values | {"inputs": inputs.reshape(shape)}
 
     def job_at(self, point: Point) -> Job:
@@ -48,9 +49,7 @@ class Objective(NamedTuple):
     def sizes(self, point: Any, key: PRNGKeyArray) -> tuple[Float[np.ndarray, " variants"], Any]:
         """The criterion of each variant behind the error bars; and the `Bound`."""
         found = _run.run(self.job_at(jnp.asarray(point)), key, keep_variants=True)
-        sizes = call(
-            _each_size, self.job.problem.fingerprint, False, self.criterion, found.variants
-        )
+        sizes = call(_each_size, False, self.criterion, found.variants)
         return np.asarray(sizes), found.bound
 
 

@@ -15,7 +15,6 @@ from pcrlb_jax._job import Job
 from pcrlb_jax._model import Model
 from pcrlb_jax._params import require_known
 from pcrlb_jax._study import criteria, knobs
-from pcrlb_jax._study.criteria import Traced
 from pcrlb_jax._study.descent import Search, checked_optimizer, descend
 from pcrlb_jax._study.design import Design
 from pcrlb_jax._study.inverse import solve
@@ -85,8 +84,12 @@ def optimize(
     maker = None
     if callable(inputs):
         first = _first_values(limits, knobs.of_model(model), given, True)
-        maker = Traced.of("inputs", inputs, first, "It is called with a dict of the variables.")
-        inputs = inputs(jax.tree.map(jnp.asarray, first))
+        first = {name: np.asarray(value, _arrays.float_type()) for name, value in first.items()}
+        usage = "It is called with a dict of the variables."
+        maker = criteria.frozen("inputs", inputs, first, usage)
+        inputs = maker(first)
+    elif "inputs" in limits and inputs is not None:
+        inputs = knobs.as_floats(inputs)
     job = job_of(model, (times, t0, inputs), steps, (sequences, _SEQUENCES), states)
     first = _first_values(limits, knobs.of_job(job), given, maker is not None)
     objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)

@@ -72,7 +72,9 @@ def sensitivity(
         {'Q': 0.083, 'R': 0.333, 'prior_cov': 0.083}
     """
     names = [parameters] if isinstance(parameters, str) else parameters
-    model = knobs.with_floats(model, [str(name).partition("[")[0] for name in names or ()])
+    varied = [str(name).partition("[")[0] for name in names or ()]
+    model = knobs.with_floats(model, varied)
+    inputs = knobs.as_floats(inputs) if "inputs" in varied else inputs
     method = particle_options("bootstrap", particles, "systematic", None, None)
     job = job_of(model, (times, t0, inputs), steps, (sequences, _SEQUENCES), states, y, method)
     chosen, left_out = _usual(job) if names is None else (_parsed(names, job), [])
@@ -168,8 +170,8 @@ def _slopes(
     job: Job, chosen: list[_Knob], key: PRNGKeyArray
 ) -> tuple[Slopes, list[str], list[str]]:
     """Of each variance by each knob's logarithm; and notes and doubts on how they were found."""
-    fingerprint, notes, doubts = job.problem.fingerprint, [], []
-    branching = call(_branching, fingerprint, False, portable(job), chosen)
+    notes, doubts = [], []
+    branching = call(_branching, False, portable(job), chosen)
     rough = [knob for i, knob in enumerate(chosen) if any(each[i] for each in branching.values())]
     names = ", ".join(map(str, rough))
     if rough and job.method is not None:  # resampling makes differences too noisy
@@ -179,7 +181,7 @@ def _slopes(
         notes = [f"The model has a jump that moves with {names}, so these are differences of ±1%."]
     smooth, found = [knob for knob in chosen if knob not in rough], {}
     if smooth:
-        slopes = call(_by_autodiff, fingerprint, False, portable(job), smooth, key)
+        slopes = call(_by_autodiff, False, portable(job), smooth, key)
         found = dict(zip(smooth, np.asarray(slopes), strict=True))
     for knob in rough:
         up, down = (_variances(job, [knob], jnp.array([s]), key) for s in (_STEP, -_STEP))
