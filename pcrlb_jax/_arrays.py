@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
+from pcrlb_jax import _gaps
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._linalg import slack
 
@@ -38,18 +39,17 @@ def is_concrete(tree: Any) -> bool:
 
 
 def numbers(name: str, value: Any) -> Numbers:
-    """`value` as an array of real numbers, of whatever type it has."""
+    """`value` as an array of real numbers, of whatever type it has, and NaN in its gaps."""
+    if value is None:
+        raise InputError(f"{name} is None. Give real numbers.")
     try:
-        if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(float), np.nan)
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if array.dtype == object and value is not None:
-            array = array.astype(float)
+        array = _gaps.filled(name, value)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
-        found = "None" if value is None else f"of type {array.dtype}"
-        raise InputError(f"{name} is {found}. Give real numbers.")
+        raise InputError(f"{name} is of type {array.dtype}. Give real numbers.")
     return array
 
 
@@ -63,13 +63,16 @@ def stacked(name: str, value: Any) -> tuple[Any, np.ndarray | None]:
 
     A short record repeats its last row. Any other `value` comes back as it is, with None.
     """
+    each = _gaps.listed(value)
     try:
-        lengths = np.array([len(part) for part in value] if isinstance(value, list | tuple) else [])
+        lengths = np.array([len(part) for part in each] if isinstance(each, list | tuple) else [])
     except TypeError:
         return value, None
     if not lengths.size or lengths.min() == lengths.max():
         return value, None
-    parts = [numbers(f"{name}[{index}]", part) for index, part in enumerate(value)]
+    parts = [numbers(f"{name}[{index}]", part) for index, part in enumerate(each)]
+    fullest = max((part.shape for part in parts), key=len)
+    parts = [_gaps.widened(part, fullest) for part in parts]
     for index, part in enumerate(parts):
         if not len(part) or part.shape[1:] != parts[0].shape[1:]:
             beside = f", and {name}[0] has {parts[0].shape}" * (index > 0)
@@ -82,9 +85,14 @@ def stacked(name: str, value: Any) -> tuple[Any, np.ndarray | None]:
     return whole[rows + (lengths.cumsum() - lengths)[:, None]], lengths
 
 
+def without_column(array: Numbers, axes: int) -> Numbers:
+    """An array of column vectors has one axis more than the usual `axes`, and loses it."""
+    return array[..., 0] if array.ndim == axes + 1 and array.shape[-1] == 1 else array
+
+
 def vector(name: str, value: Any, least: float | None = None, strict: bool = False) -> Numbers:
     """A number or a vector: finite, and at or (if `strict`) above `least`, as far as is known."""
-    array = floats(name, value)
+    array = without_column(floats(name, value), 1)
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"{name} has shape {array.shape}. Give a number or a vector.")
     require_finite(name, array)

@@ -40,8 +40,9 @@ def from_measurements(
     Args:
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         y: shape `(M, T, m)`, or `(T, m)` for one record. With m = 1, `(T,)` and `(M, T)` work
-            too. NaN means not measured. Records of different lengths go in a list, and each
-            drops out of the average where it ends. With clutter, see `with_detection`.
+            too. NaN, None, `pd.NA` or a mask means not measured. Records of different lengths go
+            in a list, and each drops out of the average where it ends. With clutter, see
+            `with_detection`.
         particles: N, for each record. A single record is filtered 8 times, to measure the
             particle noise.
         key: a JAX key. With none, a fixed one is used, and a call repeats exactly.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax import _arrays, _inspection, _limits, _scans
+from pcrlb_jax import _arrays, _gaps, _inspection, _limits, _scans
 from pcrlb_jax._arrays import Numbers
-from pcrlb_jax._errors import InputError
+from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._examination import require_estimator
 from pcrlb_jax._model import Model
 from pcrlb_jax._schedule import Schedule, is_coarse, schedule
@@ -72,22 +72,10 @@ def measurements(
         scans, lengths = _scans.checked(y)
         found = problem(model, len(scans), scans.shape[1], times, t0, inputs, information, lengths)
         return found, _scans.of_size(scans, found.m)
-    y, lengths = _arrays.stacked("y", y)
-    given = _arrays.floats("y", y)
-    if lengths is not None:
-        given = given[..., None] if given.ndim == 2 else given
-        live = np.arange(given.shape[1]) < lengths[:, None]
-        given = given.__array_namespace__().where(live[..., None], given, np.nan)
-    if not 1 <= given.ndim <= 3 or given.size == 0:
-        raise InputError(
-            f"y has shape {given.shape}. Give (records, steps, components), or "
-            "(steps, components) for one record, with at least one of each."
-        )
+    given, lengths = _measured(y)
     records = _arrays.in_working_precision(given)
     _arrays.require_measured("y", records)
-    readings = [records[None, :, None]] if given.ndim == 1 else [records]
-    if given.ndim == 2:  # one record, or many of one component: only h can tell
-        readings = [records[None], records[..., None]][: 1 if given.shape[1] == 1 else 2]
+    readings = _readings(records, lengths)
     refusals: list[InputError] = []
     for reading in readings:
         try:
@@ -99,19 +87,74 @@ def measurements(
         if found.m == reading.shape[2]:
             if found.counts:
                 require_whole(given)
+            if reading is records and len(readings) > 1 and times is None and inputs is None:
+                _warn_if_columns(y, records)
             return found, reading
-        if found.m > 1 or given.ndim == 3:
+        if not any(found.m == other.shape[2] for other in readings):
             name = found.model._measurement.name
             raise InputError(
                 f"{name} returns shape {(found.m,)}, but y has shape {given.shape}. "
                 f"Give y with shape (records, steps, {found.m}), or (steps, {found.m})."
             )
-    if len({str(refusal) for refusal in refusals}) > 1:
+    if given.ndim == 2 and len({str(refusal) for refusal in refusals}) > 1:
         raise InputError(
             f"y has shape {given.shape}. Read as one record: {refusals[0]} "
             f"Read as {len(given)} records of one component: {refusals[1]}"
         )
     raise refusals[0]
+
+
+def _measured(y: Any) -> tuple[Numbers, np.ndarray | None]:
+    """`y` with one to three axes; and the records' lengths, if they differ."""
+    whole, lengths = _arrays.stacked("y", y)
+    given = _arrays.without_column(_arrays.floats("y", whole), 3)
+    if lengths is not None:
+        given = given[..., None] if given.ndim == 2 else given
+    elif given.shape[1:] == (1, 1) and _lists_arrays(y):  # as FilterPy keeps a scalar's record
+        given = given[..., 0]
+    if not 1 <= given.ndim <= 3 or given.size == 0:
+        raise InputError(
+            f"y has shape {given.shape}. Give (records, steps, components), or "
+            "(steps, components) for one record, with at least one of each."
+        )
+    if lengths is not None:
+        live = np.arange(given.shape[1]) < lengths[:, None]
+        given = given.__array_namespace__().where(live[..., None], given, np.nan)
+    return given, lengths
+
+
+def _lists_arrays(y: Any) -> bool:
+    rows = _gaps.listed(y)
+    is_list = isinstance(rows, list | tuple) and len(rows) > 1
+    return is_list and any(isinstance(row, np.ndarray) for row in rows)
+
+
+def _readings(y: Numbers, lengths: np.ndarray | None) -> list[Numbers]:
+    """What `y` could mean, each as `(M, T, m)`. Only h, times and inputs can tell them apart."""
+    if y.ndim == 1:
+        return [y[None, :, None]]
+    if y.ndim == 2:  # one record, or many of one component
+        return [y[None], y[..., None]][: 1 if y.shape[1] == 1 else 2]
+    may_be_columns = y.shape[2] == 1 and y.size > 1 and lengths is None
+    return [y, y[None, ..., 0]] if may_be_columns else [y]
+
+
+def _warn_if_columns(y: Any, records: Numbers) -> None:
+    """A JAX array of this shape is most likely from `simulate`, and so means what it says."""
+    if records.shape[1] == 1 and not isinstance(y, jax.Array) and not _arrays.is_traced(y):
+        warn(
+            f"y has shape {records.shape}, and is read as {len(records)} records of one step. If "
+            "it is one record of column vectors, give np.ravel(y). If it is meant so, give it as "
+            "a JAX array, or give times."
+        )
+
+
+def lacks_record_axis(model: Model, y: Any, records: Numbers) -> bool:
+    """Whether `y`, from which `measurements` made `records`, was one record without the axis M."""
+    if len(records) > 1 or model._cluttered:
+        return False
+    given = _measured(y)[0]
+    return given.ndim < 3 or given.shape != records.shape
 
 
 def with_proposal(found: Problem, written: Model, proposal: Any) -> Problem:
@@ -147,6 +190,8 @@ def paths(
     """The problem, and `states` with shape `(M, T + 1, n)`."""
     require_model(model)
     given, n = _arrays.floats("states", states), len(model.names)
+    if given.shape[-2:] == (n, 1) and given.ndim > 2:  # column vectors
+        given = given[..., 0]
     if given.ndim not in (2, 3) or given.shape[-1] != n or given.shape[-2] < 2 or not given.size:
         raise InputError(
             f"states has shape {given.shape}, but the prior's state has shape {(n,)}. Give "

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax import _checks
@@ -116,7 +115,7 @@ def posterior(
     fields, status = run_tracks(
         problem, records, method, _checks.random_key(key), smooth, resources or of_this_process()
     )
-    if len(records) == 1 and np.ndim(y) < 3:
+    if _checks.lacks_record_axis(model, y, records):
         fields = [field[0] for field in fields]
     mean, covariance, evidence, ess = fields
     ess = ess if isinstance(method, Options) else None

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax import _arrays
+from pcrlb_jax import _arrays, _gaps
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._errors import InputError
 
@@ -17,14 +17,17 @@ _SHAPES = (
 
 def checked(y: Any) -> tuple[Numbers, np.ndarray | None]:
     """With shape `(M, T, K, m)`; and the records' lengths, if they differ."""
+    y = _gaps.listed(y)
     scans = _arrays.in_working_precision(_padded("y", y))
     if scans.ndim not in (3, 4) or not scans.size:
         raise InputError(f"y has shape {scans.shape}. {_SHAPES}")
     _arrays.require_measured("y", scans)
     if scans.ndim == 3:
         return scans[None], None
-    lengths = np.array([len(record) for record in y]) if isinstance(y, list | tuple) else None
-    return scans, None if lengths is None or lengths.min() == lengths.max() else lengths
+    if not isinstance(y, list | tuple):
+        return scans, None
+    lengths = np.array([scans.shape[1] if _gaps.is_gap(record) else len(record) for record in y])
+    return scans, None if lengths.min() == lengths.max() else lengths
 
 
 def of_size(scans: Numbers, m: int) -> Numbers:
@@ -37,7 +40,7 @@ def of_size(scans: Numbers, m: int) -> Numbers:
 
 def one(scan: Numbers, m: int) -> Numbers:
     """A single scan, `(K, m)`. It may be empty."""
-    if not scan.size:
+    if not scan.size or _gaps.widened(scan, (1, m)) is not scan:
         return np.full((1, m), np.nan, scan.dtype)
     if scan.ndim != 2 or scan.shape[1] != m:
         raise InputError(f"y has shape {scan.shape}. Give one scan's candidates, (K, {m}).")
@@ -47,9 +50,15 @@ def one(scan: Numbers, m: int) -> Numbers:
 
 def _padded(name: str, value: Any) -> Numbers:
     """Nested lists as an array. NaN fills the short ones, but no candidate may be short."""
+    value = _gaps.listed(value)
     if not isinstance(value, list | tuple) or not value or _arrays.is_traced(value):
         return _arrays.floats(name, value)
-    parts: list[Any] = [_padded(f"{name}[{index}]", part) for index, part in enumerate(value)]
+    parts: list[Any] = [
+        np.array(np.nan) if _gaps.is_gap(part) else _padded(f"{name}[{index}]", part)
+        for index, part in enumerate(value)
+    ]
+    if axes := max(part.ndim for part in parts):  # a gap among lists is an empty list
+        parts = [np.zeros(0) if p.ndim < axes and np.isnan(p).all() else p for p in parts]
     filled = [part for part in parts if part.size]
     if not filled:
         return max(parts, key=np.ndim)[None].repeat(len(parts), axis=0)

@@ -144,6 +144,8 @@ def _clocks(
             raise InputError("t0 is given without times. Give times too, or leave t0 out.")
         return np.arange(length + 1.0)[None], np.dtype(float)
     given = _arrays.floats("times", _each_to_its_end("times", times, ends))
+    if given.shape == (length, 1) != (records, length):  # a column, as a table or MATLAB has it
+        given = given[:, 0]
     if given.shape not in ((length,), (records, length)):
         raise InputError(
             f"times has shape {given.shape}, but there are {length} steps. Give shape {(length,)}: "

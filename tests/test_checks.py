@@ -52,7 +52,7 @@ REFUSALS = {
     "R .* singular": lambda: walk(R=[[1, 1], [1, 1]]),
     "prior.* negative eigenvalue": lambda: pcrlb.Gaussian([0, 0], [[1, 2], [2, 1]]),
     r"prior.* mean\[1\] is inf": lambda: pcrlb.Gaussian([0, np.inf], 1),
-    r"prior.* mean has shape \(2, 1\)": lambda: pcrlb.Gaussian([[0], [0]], 1),
+    r"prior.* mean has shape \(2, 2\)": lambda: pcrlb.Gaussian(np.eye(2), 1),
     "prior is a tuple": lambda: walk(prior=(0, 1)),
     "f is a ndarray": lambda: walk(f=np.eye(1)),
     "names is": lambda: walk(names=["a", "a"], prior=PLANE),

@@ -155,7 +155,7 @@ def test_the_ekfs_bound_takes_the_jacobians_at_its_smoothed_and_predicted_means(
 def test_the_ukfs_bound_averages_over_its_gaussian():
     """The prediction is N(1, 2), so E[H²] is 3 for h = x² / 2, where the mean alone gives 1."""
     model = walk(h=lambda x, _: x**2 / 2, prior=pcrlb.Gaussian([1.0], 1.0))
-    bound = pcrlb.from_measurements(model, [[[0.7]], [[2.0]]], filter="ukf")
+    bound = pcrlb.from_measurements(model, jnp.array([[[0.7]], [[2.0]]]), filter="ukf")
     assert_allclose(bound.information[1], 1 / 2 + 3)
 
 

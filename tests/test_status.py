@@ -87,7 +87,7 @@ def test_one_simulated_path_has_no_error_bar():
 def test_fit_and_ess_match_their_closed_forms():
     """At the first step, y has variance 3 and ESS / N tends to (√5 / 3) exp(-2 y² / 15)."""
     y = np.array([[1.0], [-2.0]]).repeat(50, axis=0)
-    bound = pcrlb.from_measurements(walk(), y[..., None], particles=10_000)
+    bound = pcrlb.from_measurements(walk(), jnp.asarray(y[..., None]), particles=10_000)
     error = sigmas(2) * 2 / np.sqrt(100 * 10_000)  # each has a relative spread under 2 per particle
     assert_allclose(bound.fit.nis, np.mean(y**2) / 3, rtol=error)
     assert_allclose(

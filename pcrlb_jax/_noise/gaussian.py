@@ -197,7 +197,7 @@ class GaussianMixture(Distribution):
             raise InputError(f"{name} weights sum to {self.weights.sum():g}. Make them sum to 1.")
         count = len(self.weights)
         centres, self.covs = (
-            _arrays.floats(f"{name} means", means),
+            _arrays.without_column(_arrays.floats(f"{name} means", means), 2),
             _arrays.floats(f"{name} covs", covs),
         )
         if centres.ndim > 2 or not centres.shape[:1] == self.covs.shape[:1] == (count,):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax import _arrays, _checks, _footprint, _scans
+from pcrlb_jax import _arrays, _checks, _footprint, _gaps, _scans
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._compile import call
 from pcrlb_jax._errors import InputError
@@ -73,7 +73,8 @@ class Online(eqx.Module):
         """The state once `y` is measured, `dt` later.
 
         Args:
-            y: shape `(m,)`, with NaN for what was not measured; with clutter, `(K, m)`.
+            y: shape `(m,)`, with NaN for what was not measured, or None if nothing was. With
+                clutter, `(K, m)`.
             inputs: this step's `step.u`.
         """
         step = self._next(state, inputs, dt)
@@ -124,9 +125,10 @@ class Online(eqx.Module):
         return Step(state.k + 1, state.t + duration, jnp.asarray(duration), u)
 
     def _measurement(self, y: Any) -> Numbers:
-        given = _arrays.in_working_precision(_arrays.floats("y", y))
+        given = _arrays.in_working_precision(_arrays.floats("y", np.nan if y is None else y))
         if self._model._cluttered:
             return _scans.one(given, self._m)
+        given = _gaps.widened(_arrays.without_column(given, 1), (self._m,))
         if given.shape != (self._m,) and (given.ndim or self._m > 1):
             raise InputError(f"y has shape {given.shape}. Give one measurement, {(self._m,)}.")
         _arrays.require_measured("y", given)
