@@ -3,13 +3,13 @@
 import csv
 import json
 import os
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pcrlb_jax._archives import arrays_in
 from pcrlb_jax._derived import storage
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._files import output_path, whole_or_nothing
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 FORMAT = 3
 SUFFIXES = (".csv", ".json", ".npz")
 _ARRAYS = ("rmse", "stderr", "covariance", "information", "ess")
+_REASON = 100  # characters of a decoder's own message
 
 
 def save(bound: "Bound", path: str | os.PathLike[str]) -> None:
@@ -100,19 +101,17 @@ def read(path: str | os.PathLike[str], parse: Callable[[dict[str, Any]], Any]) -
         )
     try:
         with source.open("rb") as file:
-            saved = (
-                json.load(file)
-                if source.suffix.lower() == ".json"
-                else dict(np.load(file, allow_pickle=False))
-            )
+            saved = json.load(file) if source.suffix.lower() == ".json" else arrays_in(file)
         version = int(saved["format"])
         if version <= FORMAT:
             return parse(saved if version > 1 else _from_format_1(saved))
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror}. Check the path.") from None
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except (LookupError, ValueError, TypeError, OverflowError, RecursionError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:_REASON]
         raise InputError(
-            f"{source} is damaged, or pcrlb_jax did not write it ({error!r})."
+            f"{source} cannot be loaded. It is damaged, or pcrlb_jax did not write it: {reason}. "
+            "Copy it again from its source, or compute the result again."
         ) from None
     raise InputError(
         f"{source} has format {version}, and this release reads up to {FORMAT}. Upgrade pcrlb_jax."

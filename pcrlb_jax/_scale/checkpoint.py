@@ -1,12 +1,11 @@
 """The groups' totals so far, on disk. docs/scale.md describes the file."""
 
 import time
-import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
 
+from pcrlb_jax._archives import arrays_in
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._files import whole_or_nothing
 
@@ -28,13 +27,14 @@ class Checkpoint:
         if not self._path.exists():
             return
         try:
-            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                refusal = self._refusal(int(saved["checkpoint_format"]), dict(saved["identity"]))
-                for index, array in enumerate([] if refusal else arrays):
-                    array[...] = saved[f"arr_{index}"].reshape(array.shape)
+            with self._path.open("rb") as file:
+                saved = arrays_in(file)
+            refusal = self._refusal(int(saved["checkpoint_format"]), dict(saved["identity"]))
+            for index, array in enumerate([] if refusal else arrays):
+                array[...] = saved[f"arr_{index}"].reshape(array.shape)
         except OSError as error:
             refusal = f"cannot be read ({error.strerror or error})"
-        except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        except (KeyError, ValueError, TypeError):
             refusal = "is damaged, or is no checkpoint"
         if refusal:
             raise InputError(f"checkpoint {self._path} {refusal}. {_REMEDY}")
