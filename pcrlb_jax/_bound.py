@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax import _arrays, _checks, _job, _precision
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._methods import bound_method
 from pcrlb_jax._model import Model
 from pcrlb_jax._result import Bound
@@ -13,6 +14,7 @@ from pcrlb_jax._run import bound_of
 from pcrlb_jax._scale.resources import Devices, File, claimed
 
 
+@if_memory_runs_out("Give a small chunk, such as chunk=1, or use fewer particles or steps.")
 def from_measurements(
     model: Model,
     y: Any,
@@ -85,6 +87,7 @@ def from_measurements(
         return bound_of(_job.measured(problem, records, method, resources), key)
 
 
+@if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
 def from_simulation(
     model: Model,
     *,
@@ -123,6 +126,7 @@ def from_simulation(
         return bound_of(_job.simulated(problem, resources, rtol), key)
 
 
+@if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
 def from_states(
     model: Model,
     states: Any,

@@ -47,6 +47,18 @@ def warn(message: str) -> None:
     warnings.warn(message, BoundWarning, stacklevel=len(list(ours)) + 1)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """XLA has no type for it: only its status, or on some paths its allocator's words, tell."""
+    if isinstance(error, InputError):
+        return False
+    from_xla = isinstance(error, jax.errors.JaxRuntimeError)
+    return (
+        isinstance(error, MemoryError)
+        or (from_xla and "out of memory" in str(error).lower())
+        or str(error).startswith("RESOURCE_EXHAUSTED")
+    )
+
+
 @contextlib.contextmanager
 def blamed(name: str, usage: str) -> Iterator[None]:
     """Turn an exception in the user's function `name` into one short error that names it."""
@@ -55,6 +67,8 @@ def blamed(name: str, usage: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(f"{name} {_diagnosis(error, usage)}{_users_line(error)}") from None
 
 

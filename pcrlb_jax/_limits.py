@@ -1,13 +1,18 @@
 """Refuse what is too large, before it is allocated. docs/records.md states these limits."""
 
+import functools
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import jax
 
 from pcrlb_jax._backend import default_device
-from pcrlb_jax._errors import InputError
+from pcrlb_jax._errors import InputError, is_out_of_memory
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FILE_BYTES = 2**30
 _CELLS = 200_000_000
@@ -57,6 +62,28 @@ def require_memory(job: str, size: float, remedy: str, on_device: bool = False) 
             f"{job} needs about {_amount(size)} of memory, and this process may use "
             f"{_amount(room)}. {remedy}"
         )
+
+
+def if_memory_runs_out(remedy: str) -> Callable[[Function], Function]:
+    """For an entry point. The estimates know neither the model's own arrays nor other programs."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def guarded(*args: Any, **options: Any) -> Any:
+            try:
+                return function(*args, **options)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+            # Outside the handler, so that the failed call's frames and their arrays are freed.
+            raise InputError(
+                f"The computation ran out of memory. {remedy} Look also for large arrays in the "
+                "model's functions, and for other programs that hold memory."
+            )
+
+        return cast(Function, guarded)
+
+    return decorate
 
 
 def _amount(size: float) -> str:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax import _checks
 from pcrlb_jax._arrays import Numbers
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._methods import Method, particle_options
 from pcrlb_jax._model import Model
 from pcrlb_jax._scale.resources import Resources, of_this_process
@@ -99,6 +100,7 @@ def one_step_smoother(
     return reported(posterior(model, y, key, (times, t0, inputs), options, proposal, True))
 
 
+@if_memory_runs_out("Use fewer particles, or filter fewer records in one call.")
 def posterior(
     model: Any,
     y: Any,

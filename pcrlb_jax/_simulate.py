@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pcrlb_jax import _arrays, _checks, _footprint, _lanes, _reports
 from pcrlb_jax._compile import call
 from pcrlb_jax._faults import KINDS
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._model import Model, Stage
 from pcrlb_jax._schedule import Own
 from pcrlb_jax._setting import MEASUREMENTS, STATES, Setting, setting_of, stage_faults
@@ -16,6 +17,7 @@ from pcrlb_jax._smc.cloud import DETECTIONS, first_modes, switch_and_propagate
 from pcrlb_jax._status import Status, poison, report, spoiled, tabulate
 
 
+@if_memory_runs_out("Use fewer sequences or steps.")
 def simulate(
     model: Model,
     *,

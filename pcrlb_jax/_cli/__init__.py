@@ -6,12 +6,12 @@ import sys
 from collections.abc import Sequence
 
 import cyclopts
-import jax
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli.bound import bound
 from pcrlb_jax._cli.compare import compare
 from pcrlb_jax._cli.sensitivity import sensitivity
+from pcrlb_jax._errors import is_out_of_memory
 
 app = cyclopts.App(
     name="pcrlb",
@@ -36,8 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (pcrlb.InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if not isinstance(error, MemoryError) and "Out of memory" not in str(error):
+    except Exception as error:
+        if not is_out_of_memory(error):
             raise
         print("error: Out of memory. Use fewer particles, records or steps.", file=sys.stderr)
         return 1

@@ -13,6 +13,7 @@ from pcrlb_jax._compare.result import Comparison
 from pcrlb_jax._compare.scoring import score
 from pcrlb_jax._compare.trial import Trial, groups_of, trial
 from pcrlb_jax._errors import InputError, warn
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._model import Model
 from pcrlb_jax._result import Bound
 from pcrlb_jax._scale.resources import Devices, of_this_process
@@ -22,6 +23,7 @@ from pcrlb_jax.filters import Filter
 __all__ = ["Comparison", "compare"]
 
 
+@if_memory_runs_out("Use fewer sequences, steps or particles, or give best=False.")
 def compare(
     model: Model,
     filters: Mapping[str, Any],

@@ -12,6 +12,7 @@ from pcrlb_jax import _arrays, _limits
 from pcrlb_jax._compile import call
 from pcrlb_jax._derived import horizon, parameters, sequences
 from pcrlb_jax._derived.history import COPIES, Cases, History, View
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._linalg import diagonal, safe_sqrt, sandwich
 from pcrlb_jax._recursion import ROUNDING_ALLOWED, Terms, inverse
 from pcrlb_jax._status import Status
@@ -36,12 +37,14 @@ class Price(NamedTuple):
     stderr: Float[Array, "T+1 n"]
 
 
+@if_memory_runs_out("Use fewer sequences or steps.")
 def compute(function: Callable[..., Any], history: History, status: Status, *args: Any) -> Any:
     """`function(history, *args, may_collapse)`, compiled."""
     traced = _arrays.is_traced((history, status, jax.device_put(0)))
     may_collapse = traced or bool(np.asarray(status["collapsed"]).any())
     history = _arrays.in_working_precision(history)  # it may have been saved in the other
-    return call(function, traced, history, *args, may_collapse)
+    found = call(function, traced, history, *args, may_collapse)
+    return found if traced else jax.block_until_ready(found)  # or a failure would show later
 
 
 def require_room(history: History, view: View) -> None:

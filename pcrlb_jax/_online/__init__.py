@@ -13,6 +13,7 @@ from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._compile import call
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._kernels import Step
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._methods import particle_options
 from pcrlb_jax._model import Model
 from pcrlb_jax._online import steps
@@ -94,6 +95,7 @@ class Online(eqx.Module):
             steps.look_ahead, step.k, _as_rows(step.u), state, step, self._mask(measured)
         )
 
+    @if_memory_runs_out("Use fewer particles.")
     def _run(self, function: Any, k: Any, inputs: Numbers | None, *args: Any) -> Any:
         problem = _checks.problem(self._model, 1, 1, None, None, inputs)
         traced = problem.traced or _arrays.is_traced((self, args))

@@ -12,6 +12,7 @@ import numpy as np
 from pcrlb_jax import _lapack
 from pcrlb_jax._backend import on_cpu
 from pcrlb_jax._compile import call, compiled
+from pcrlb_jax._errors import is_out_of_memory
 from pcrlb_jax._scale.checkpoint import Checkpoint
 from pcrlb_jax._scale.layout import Block, Load, Share, group_count, shape_of
 from pcrlb_jax._scale.programs import Abreast, InTurn, by_rows, whole_on, with_data
@@ -131,8 +132,11 @@ class Fold:
         with bar, ThreadPoolExecutor(self._shape.threads) as threads:
             try:
                 list(threads.map(fold, self._waves))
-            except BaseException:
+            except BaseException as error:
                 self._stopped.set()
+                if self._checkpoint is not None and is_out_of_memory(error):
+                    with self._lock:  # a call with a smaller chunk goes on from here
+                        self._checkpoint.save(self._state())
                 raise
         if self._checkpoint is not None:
             self._checkpoint.save(self._state())

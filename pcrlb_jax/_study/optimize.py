@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pcrlb_jax import _arrays, _checks, _job, _run
 from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._job import Job
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._model import Model
 from pcrlb_jax._params import require_known
 from pcrlb_jax._study import criteria, knobs
@@ -29,6 +30,7 @@ _HARM = 0.01  # as a share of the criterion
 _SEARCH, _CHOICE, _TEST = range(3)  # each has draws of its own
 
 
+@if_memory_runs_out("Use fewer sequences, steps or starts.")
 def optimize(
     model: Model,
     over: str | Sequence[str] | Mapping[str, Any],

@@ -13,6 +13,7 @@ from pcrlb_jax import _checks, _groups, _jumps, _run
 from pcrlb_jax._compile import call
 from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._job import Job
+from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._linalg import diagonal
 from pcrlb_jax._methods import particle_options
 from pcrlb_jax._model import Model
@@ -38,6 +39,7 @@ class _Knob(NamedTuple):
         return self.name if self.entry is None else f"{self.name}[{self.entry}]"
 
 
+@if_memory_runs_out("Name fewer parameters at a time, or use fewer steps or particles.")
 def sensitivity(
     model: Model,
     parameters: Sequence[str] | None = None,
