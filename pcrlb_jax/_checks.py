@@ -87,8 +87,8 @@ def measurements(
         if found.m == reading.shape[2]:
             if found.counts:
                 require_whole(given)
-            if reading is records and len(readings) > 1 and times is None and inputs is None:
-                _warn_if_columns(y, records)
+            if reading is records and records.shape[1:] == (1, 1) and len(readings) > 1:
+                _warn_if_columns(y, len(records), times, t0, inputs)
             return found, reading
         if not any(found.m == other.shape[2] for other in readings):
             name = found.model._measurement.name
@@ -139,14 +139,18 @@ def _readings(y: Numbers, lengths: np.ndarray | None) -> list[Numbers]:
     return [y, y[None, ..., 0]] if may_be_columns else [y]
 
 
-def _warn_if_columns(y: Any, records: Numbers) -> None:
-    """A JAX array of this shape is most likely from `simulate`, and so means what it says."""
-    if records.shape[1] == 1 and not isinstance(y, jax.Array) and not _arrays.is_traced(y):
-        warn(
-            f"y has shape {records.shape}, and is read as {len(records)} records of one step. If "
-            "it is one record of column vectors, give np.ravel(y). If it is meant so, give it as "
-            "a JAX array, or give times."
-        )
+def _warn_if_columns(y: Any, count: int, *when: Any) -> None:
+    """Of `count` records of one number each. A JAX array, as from `simulate`, is meant so."""
+    if isinstance(y, jax.Array) or _arrays.is_traced(y):
+        return
+    try:
+        schedule(1, count, *when)
+    except InputError:  # times or inputs rules out a single record
+        return
+    warn(
+        f"y has shape {(count, 1, 1)}, and is read as {count} records of one step. If it is one "
+        "record of column vectors, give np.ravel(y). If it is meant so, give jnp.asarray(y)."
+    )
 
 
 def lacks_record_axis(model: Model, y: Any, records: Numbers) -> bool:

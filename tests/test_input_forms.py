@@ -117,7 +117,8 @@ def test_what_is_no_gap_is_refused_by_its_place(y, message):
 def test_scalar_columns_are_one_record_or_warned_of():
     z = np.arange(6.0).reshape(6, 1, 1)
     assert read(LINE, list(z)).shape == (1, 6, 1)
-    assert read(LINE, z, times=np.arange(6)[:, None]).shape == (1, 6, 1)
+    assert read(LINE, z, times=np.arange(6)).shape == (1, 6, 1)
+    assert read(LINE, list(z), times=np.arange(6)[:, None]).shape == (1, 6, 1)
     assert read(LINE, z, inputs=np.ones(6)).shape == (1, 6, 1)
     with pytest.warns(pcrlb.BoundWarning, match=r"6 records of one step.*np.ravel\(y\)"):
         assert read(LINE, z).shape == (6, 1, 1)
