@@ -12,10 +12,11 @@ from pcrlb_jax._evidence import Evidence
 from pcrlb_jax._faults import KINDS
 from pcrlb_jax._information import Sums
 from pcrlb_jax._kernels import Additive
-from pcrlb_jax._linalg import diagonal, factor, rounding, safe_sqrt
+from pcrlb_jax._linalg import diagonal, factor, safe_sqrt
 from pcrlb_jax._pooling import by_step, variant_terms
 from pcrlb_jax._prior import starts
 from pcrlb_jax._recursion import ROUNDING_ALLOWED, Terms, advance, collapses, inverse
+from pcrlb_jax._resolution import too_coarse
 from pcrlb_jax._setting import Setting
 from pcrlb_jax._status import poison, spoiled, tabulate
 from pcrlb_jax._tally import STARVED, Tally, unpack
@@ -26,8 +27,6 @@ from pcrlb_jax._uncertainty import (
     standard_error,
     variants,
 )
-
-_GRID_ALLOWED = 0.1  # the spacing of floats at the state, as a share of the bound
 
 
 class Estimate(NamedTuple):
@@ -101,12 +100,12 @@ def estimate(
     unknown = known["unknown_error"] | (alone & tally.magnitude.any(axis=1))
 
     rmse = safe_sqrt(diagonal(covariance))
-    coarse = (rounding(rmse.dtype) * tally.magnitude > _GRID_ALLOWED * rmse) & (rmse > 0)
+    coarse = too_coarse(tally.magnitude, rmse)
     check, misfits = None, {}
     if groups.scores is not None:
         lost = tally.faults[1:, KINDS.index("lost_track")]
         check, misfits = _fit.decide(groups.scores, lost, sizes)
-    known = known | misfits | {"low_precision": coarse.any(axis=1), "unknown_error": unknown}
+    known = known | misfits | {"low_precision": coarse, "unknown_error": unknown}
     known |= _of_features(groups, setting, sizes, tally, covariance, runs // repeats)
     found += shared.faults + tabulate(known)
     found += 0 if audited is None else audited

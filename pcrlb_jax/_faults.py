@@ -177,9 +177,9 @@ DOUBTS = {
         "It is still a lower bound, but a loose one. Give that direction its real process noise."
     ),
     "low_precision": (
-        "Floating-point precision is too low at {where}: the state or the prior is too large "
-        f"beside the bound. Use float64, with {_FLOAT64}, or move the origin near the state and "
-        "narrow the prior."
+        "Floating-point precision is too low at {where}: the state, the measurement or the prior "
+        f"is too large beside the error that is left. Use float64, with {_FLOAT64}, or move the "
+        "origin near the state and narrow the prior."
     ),
     "coarse_times": (
         "float32 has too little precision for the times at {where}. Subtract the first time from "

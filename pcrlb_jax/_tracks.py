@@ -1,6 +1,7 @@
 """Run a filter of any kind over all records, and keep its estimates."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from pcrlb_jax._kalman import Beliefs, Scheme, first_belief, run_kalman
 from pcrlb_jax._methods import Method, require_support
 from pcrlb_jax._model import Stage
 from pcrlb_jax._noise import log_peak
+from pcrlb_jax._resolution import blurs_gaussian, blurs_particles
 from pcrlb_jax._scale.fold import Fold, Task
 from pcrlb_jax._scale.layout import Block, Load, group_count, map_records
 from pcrlb_jax._scale.resources import Resources
@@ -104,7 +106,10 @@ def _add_tracks(
         if smooth:
             pieces = rows.smoothed, jax.tree.map(lambda each: each[-1:], rows.filtered)
         mean, covariance = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
-        faults, evidence = rows.faults, rows.evidence
+        blurs = partial(blurs_particles, setting.model)
+        blurs = blurs if isinstance(method, Options) else blurs_gaussian
+        blurred = jax.vmap(blurs)(*jax.lax.stop_gradient(rows.filtered), stages)
+        faults, evidence = rows.faults + tabulate({"low_precision": blurred}), rows.evidence
         if own.live is not None:
             faults, evidence = faults * own.live[:, None], jnp.where(own.live, evidence, 0)
         pairs = jnp.zeros_like(total.pairs[0]) if rows.pairs is None else rows.pairs

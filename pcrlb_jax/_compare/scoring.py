@@ -15,7 +15,9 @@ from pcrlb_jax._compare.result import Comparison
 from pcrlb_jax._compare.scores import BestScores, Scores
 from pcrlb_jax._compare.trial import Trial
 from pcrlb_jax._compare.verdict import Reference
+from pcrlb_jax._faults import DOUBTS
 from pcrlb_jax._groups import Groups
+from pcrlb_jax._resolution import too_coarse
 from pcrlb_jax._result import Bound
 from pcrlb_jax.filters import Filter
 
@@ -58,6 +60,7 @@ def score(
     doubts = _not_finite(entrants, columns) + (
         [] if best is None else best.words[~best.converged].tolist()
     )
+    doubts += _rounded(trial, bound)
     stacked = Scores(*map(np.stack, zip(*rows, strict=True)))
     return Comparison(
         bound, groups, tuple(doubts), tuple(entrants), len(trial.states), overall, stacked, best
@@ -122,6 +125,14 @@ def _scores(standard: _Standard, found: Estimates) -> Scores:
 
 def _summary(columns: Columns, table: Table, ratios: list[Ratio]) -> Float[np.ndarray, "G 4"]:
     return np.column_stack([columns.overall(table), [(r.value, *r.ends()) for r in ratios]])
+
+
+def _rounded(trial: Trial, bound: Bound) -> list[str]:
+    """A linear model's bound is right at any offset, and so does not warn. Its filters are not."""
+    steps = np.flatnonzero(too_coarse(trial.states, np.asarray(bound.rmse)).any(axis=0)[1:])
+    if not steps.size or bound.status["low_precision"].any():
+        return []
+    return [DOUBTS["low_precision"].format(where=f"step {steps[0] + 1}")]
 
 
 def _not_finite(entrants: dict[str, Estimates], columns: Columns) -> list[str]:

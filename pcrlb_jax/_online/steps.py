@@ -21,6 +21,7 @@ from pcrlb_jax._observation import Observed, conditional, parents_of
 from pcrlb_jax._pooling import variant_terms
 from pcrlb_jax._prior import starts
 from pcrlb_jax._recursion import ROUNDING_ALLOWED, advance, collapses
+from pcrlb_jax._resolution import blurs_gaussian
 from pcrlb_jax._scale.layout import map_records
 from pcrlb_jax._setting import PARTICLES, Setting, share, stage_faults
 from pcrlb_jax._smc import filter
@@ -150,6 +151,7 @@ def update(
     held = slice(len(variances) - model._held, None)
     thin = diagonal(spreads).mean(axis=0)[held] < STARVED * diagonal(P[0])[held]
     found += tabulate({"starved_parameters": thin.any() & terms.nonlinear.any()})
+    found += tabulate({"low_precision": blurs_gaussian(means.mean(axis=0), P[0], stage)})
     status, sound = _judged(model, options, faults.sum(axis=0) + found, state)
     mean = sound * means.mean(axis=0)
     return OnlineState(step.k, step.t, mean, status, states, weights, sound * P, state._seed)
