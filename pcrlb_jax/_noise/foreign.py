@@ -14,7 +14,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pcrlb_jax._errors import InputError, blamed
 from pcrlb_jax._frozen import Frozen, freeze
+from pcrlb_jax._noise import circular
 from pcrlb_jax._noise.base import Distribution, Mask, Value, key_of, masked, working
+
+_MANY_DRAWS = 1024  # with fewer, moments only steer a proposal, and must be cheap
+_FEW_NODES = 128
 
 
 class Foreign(Distribution):
@@ -76,7 +80,35 @@ class Foreign(Distribution):
             stated = self._stated("variance", (self._size,))
         else:
             stated = self._stated("covariance_matrix", (self._size, self._size))
-        return super()._covariance(draws) if stated is None else stated
+        if stated is None:
+            return super()._covariance(draws)
+        is_angle = self._is_angle(draws)
+        if is_angle is False:
+            return stated
+        if stated.ndim == 2 or draws < _MANY_DRAWS:
+            return super()._covariance(draws) if is_angle is True else stated
+        # Where only the numbers tell, every distribution pays for these nodes.
+        nodes = draws if is_angle is True else _FEW_NODES
+        found = circular.variances(
+            self._log_terms, self._mean(draws), nodes, is_angle, self._centre
+        )
+        return jnp.where(is_angle, found, stated)
+
+    def _fixed_draws(self, count: int) -> Float[Array, "count m"]:
+        draws, is_angle = super()._fixed_draws(count), self._is_angle(count)
+        return draws if is_angle is False else circular.unwrapped(draws, is_angle)
+
+    def _is_angle(self, draws: int) -> circular.Flags:
+        """By its declared support; or without one, by whether its density repeats each turn."""
+        support = getattr(self._source(), "support", None)
+        if self._discrete or (support is None and draws < _MANY_DRAWS):
+            return False
+        if support is not None:
+            return circular.spans_a_turn(support)
+        return circular.repeats(self._log_terms, jax.lax.stop_gradient(self._centre))
+
+    def _log_terms(self, value: Value) -> Array:
+        return working(self._source().log_prob(self._native(value))).ravel()
 
     def _stated(self, name: str, shape: tuple[int, ...]) -> Array | None:
         """An attribute or a method, as NumPyro and others have them."""
@@ -103,7 +135,7 @@ class Foreign(Distribution):
         return True if check is None else jnp.ravel(check(self._native(value)))
 
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
-        terms = working(self._source().log_prob(self._native(value))).ravel()
+        terms = self._log_terms(value)
         # NumPyro may leave the support to its caller, and a plain formula gives NaN outside it.
         # A NaN that comes from the parameters is still reported, since it spoils the draws too.
         terms = jnp.where(~jnp.isnan(terms) & self._admits(value), terms, -jnp.inf)
