@@ -36,8 +36,9 @@ def from_measurements(
 ) -> Bound:
     """The bound from measurements alone, by the particle method of Tulsyan et al. (2013).
 
-    Over records that follow the model, it estimates the same bound as `from_simulation`. For one
-    record, or for records from a narrower regime than the prior, it describes those records.
+    Over records that follow the model, it estimates the same bound as `from_simulation`. That is on
+    the error averaged over all records. From one record, or from a narrower regime than the prior,
+    it takes the information at those records' states, and is no bound on the error given them.
 
     Args:
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
@@ -141,6 +142,8 @@ def from_states(
     checkpoint: File = None,
 ) -> Bound:
     """The bound along known true paths.
+
+    They stand in for all the paths of the model. On any one of them, an estimator may do better.
 
     Args:
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.

@@ -147,7 +147,7 @@ def labels(job: Job, count: int) -> tuple[str, str]:
 
 def _of_measurements(job: Job, method: Method, count: int) -> tuple[str, str]:
     kind = "from measurements, " + (
-        "for this one record" if count == 1 else f"pooled over these {count} records"
+        "estimated from one record" if count == 1 else f"pooled over these {count} records"
     )
     if not isinstance(method, Options):
         covers = _sampling("the choice of records, but not the approximation's bias", count)

@@ -26,7 +26,8 @@ class Bound(eqx.Module):
     """A posterior Cramér-Rao lower bound, with T + 1 rows, the prior first. It is a pytree.
 
     Attributes:
-        covariance: `(T + 1, n, n)`. No estimator's mean squared error matrix is below it.
+        covariance: `(T + 1, n, n)`. No estimator's mean squared error matrix is below it, on
+            average over the model's records. Given one record, the error may be smaller.
         information: `(T + 1, n, n)`, its inverse; infinite where a direction is known exactly.
         rmse: `(T + 1, n)`, the root of its diagonal.
         stderr: `(T + 1, n)`, the Monte Carlo standard error of `rmse`.
@@ -42,7 +43,7 @@ class Bound(eqx.Module):
     Example:
         >>> bound = pcrlb.from_measurements(pcrlb.models.local_level(), [0.3, -0.1])
         >>> bound.kind
-        'from measurements, for this one record'
+        'from measurements, estimated from one record'
         >>> list(bound.to_frame().columns)
         ['time', 'rmse_level', 'stderr_level', 'ess']
     """

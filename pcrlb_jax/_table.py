@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 _SHORT = 11  # rows
 _WIDTH = 100
+FROM_ONE_RECORD = (
+    "estimated with one record in place of all: no bound on the error given that record."
+)
 
 
 def printable(bound: "Bound") -> bool:
@@ -105,8 +108,17 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
+def meaning(bound: "Bound") -> str:
+    """What its numbers promise. The bound is on an average, and never on the error given `y`."""
+    if bound.status.records == 1:
+        return f"RMS error, {FROM_ONE_RECORD}"
+    if "approximat" in bound.kind:  # a saved file keeps no other trace of it
+        return "An approximation of the bound on the RMS error. An estimator may do better."
+    return "Least possible RMS error, on average over the model's records, and not for each one."
+
+
 def _notes(bound: "Bound", shown: int, warnings: Sequence[str]) -> list[str]:
-    notes = [f"Least possible RMS error ± its standard error, which covers {bound.stderr_covers}."]
+    notes = [meaning(bound), f"± is a standard error, which covers {bound.stderr_covers}."]
     if shown < len(bound.times):
         notes.append(f"{shown} of {len(bound.times)} rows are shown.")
     return notes + [f"Warning: {message}" for message in warnings]

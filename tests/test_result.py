@@ -130,7 +130,7 @@ def test_a_file_that_was_read_as_records_is_not_overwritten(bound, tmp_path):
 def test_the_table_is_short_and_says_what_it_is(bound):
     lines = repr(bound).splitlines()
     assert len(lines) < 20
-    assert "for this one record" in lines[0]
+    assert "estimated from one record" in lines[0]
     assert lines[1].split() == ["step", "time", "<b>", "$é^"]
     step, time, value, _, error, *_ = lines[12].split()
     assert (int(step), float(time)) == (30, bound.times[-1])

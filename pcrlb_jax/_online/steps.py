@@ -75,8 +75,11 @@ class NextBound(eqx.Module):
         if not is_concrete(self) or self.rmse.ndim != 1:
             return eqx.tree_pformat(self)
         cells = [list(self.names), list(map(with_error, self.rmse.tolist(), self.stderr.tolist()))]
-        note = "Least possible RMS error ± its standard error, which covers particle noise only."
-        return as_text(f"Posterior Cramér-Rao bound {self.kind}", cells, [note], ())
+        notes = [
+            "An approximation of the bound on the RMS error. An estimator may do better.",
+            "± is a standard error, which covers particle noise only.",
+        ]
+        return as_text(f"Posterior Cramér-Rao bound {self.kind}", cells, notes, ())
 
 
 def init(
