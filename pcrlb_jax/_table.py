@@ -17,9 +17,7 @@ if TYPE_CHECKING:
 
 _SHORT = 11  # rows
 _WIDTH = 100
-FROM_ONE_RECORD = (
-    "estimated with one record in place of all: no bound on the error given that record."
-)
+FROM_ONE_RECORD = "estimated from one record in place of all: no bound on the error given it."
 
 
 def printable(bound: "Bound") -> bool:
@@ -112,7 +110,8 @@ def meaning(bound: "Bound") -> str:
     """What its numbers promise. The bound is on an average, and never on the error given `y`."""
     if bound.status.records == 1:
         return f"RMS error, {FROM_ONE_RECORD}"
-    if "approximat" in bound.kind:  # a saved file keeps no other trace of it
+    # A saved file keeps no other trace of an approximation.
+    if ": an approximation" in bound.kind or ", approximately" in bound.kind:
         return "An approximation of the bound on the RMS error. An estimator may do better."
     return "Least possible RMS error, on average over the model's records, and not for each one."
 

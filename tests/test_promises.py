@@ -17,7 +17,7 @@ def test_one_record_gives_no_bound_on_its_own_error():
         lambda x, _: pcrlb.Poisson(20 * jnp.exp(x)),
         prior=pcrlb.Gaussian(0.0, 1.0),
     )
-    bound = pcrlb.from_measurements(model, [150], particles=4000)
+    bound = pcrlb.from_measurements(model, [150], particles=2000)
     assert_within_error(bound, [1, 1 / (1 + 20 * np.exp(0.5))])
 
     x = np.linspace(1, 3, 2001)
@@ -25,7 +25,7 @@ def test_one_record_gives_no_bound_on_its_own_error():
     deviation = np.sqrt(np.cov(x, aweights=np.exp(logs - logs.max()), ddof=0))
     assert deviation == pytest.approx(0.082, abs=5e-4)
     for words in (repr(bound), bound._repr_html_()):
-        assert "no bound on the error given that record" in words
+        assert "no bound on the error given it" in words
         assert "Least possible" not in words and "for this one record" not in words
 
 

@@ -25,7 +25,8 @@ _SURE, _CERTAIN = 0.99, 0.999
 _CAUSES = (
     "The usual causes: the estimates use later measurements or the true state; their rows are one "
     "step off; the filter starts nearer to the truth than the prior allows; the records have less "
-    "noise than the model, or are not drawn from its prior; or lost tracks were left out."
+    "noise than the model, or are not drawn from its prior; or lost tracks were left out. The "
+    "bound holds on average over records, and so a filter may also beat it on a chosen few."
 )
 
 

@@ -32,14 +32,12 @@ def spans_a_turn(support: Any) -> bool:
 
 def repeats(terms: Terms, value: Value) -> Bool[Array, " m"]:
     """In which components a log density is the same a turn away, but not within the turn."""
-
-    def changes(shift: Array) -> Value:
-        if terms(value).size == value.size:
-            return terms(value + shift) - terms(value)
-        shifted = jax.vmap(terms)(value + shift * jnp.eye(value.size))
-        return (shifted - terms(value)).ravel()
-
-    whole, part = jnp.split(jnp.abs(jax.vmap(changes)(_TURN * jnp.array([1, -1, 0.5, 0.25]))), 2)
+    shifts = _TURN * jnp.array([1, -1, 0.5, 0.25])[:, None, None]
+    start = terms(value)
+    # Independent components can all move at once.
+    directions = jnp.ones((1, value.size)) if start.size == value.size else jnp.eye(value.size)
+    moved = jax.vmap(jax.vmap(terms))(value + shifts * directions)
+    whole, part = jnp.split(jnp.abs(moved - start).reshape(len(shifts), -1), 2)
     return whole.max(axis=0) < 1e-3 * part.max(axis=0)
 
 
@@ -50,16 +48,16 @@ def unwrapped(draws: Float[Array, "count m"], circular: Flags) -> Float[Array, "
     return draws - jnp.where(circular, _TURN * turns, 0)
 
 
-def variances(terms: Terms, mean: Value, nodes: int, circular: Flags, inside: Value) -> Value:
+def variances(terms: Terms, mean: Value, nodes: int, circular: Flags) -> Value:
     """Of each independent angle about its mean, by the trapezoidal rule in logit(offset / π).
 
     The nodes crowd towards the mean, so that they resolve a peak there of any width. A component
-    that is no angle stays at the value `inside` its support, so that it spoils no gradient.
+    that is no angle stays at its mean, so that it spoils no gradient.
     """
     shares = 1 / (1 + np.exp(-np.linspace(-18, 8, nodes // 2)))
     offsets = working(math.pi * np.concatenate([shares, -shares]))[:, None]
     widths = working(np.tile(np.log(shares * (1 - shares)), 2))[:, None]
     angles = mean + offsets
-    angles = jnp.where(circular, angles - _TURN * jnp.rint(angles / _TURN), inside)
+    angles = jnp.where(circular, angles - _TURN * jnp.rint(angles / _TURN), mean)
     weights = jax.nn.softmax(jax.vmap(terms)(angles) + widths, axis=0)
     return jnp.sum(weights * offsets**2, axis=0)

@@ -82,30 +82,30 @@ class Foreign(Distribution):
             stated = self._stated("covariance_matrix", (self._size, self._size))
         if stated is None:
             return super()._covariance(draws)
-        is_angle = self._is_angle(draws)
+        mean = self._mean(draws) if draws >= _MANY_DRAWS and not self._discrete else None
+        is_angle = self._is_angle(mean)
         if is_angle is False:
             return stated
-        if stated.ndim == 2 or draws < _MANY_DRAWS:
+        if stated.ndim == 2 or mean is None:
             return super()._covariance(draws) if is_angle is True else stated
         # Where only the numbers tell, every distribution pays for these nodes.
         nodes = draws if is_angle is True else _FEW_NODES
-        found = circular.variances(
-            self._log_terms, self._mean(draws), nodes, is_angle, self._centre
-        )
+        found = circular.variances(self._log_terms, mean, nodes, is_angle)
         return jnp.where(is_angle, found, stated)
 
     def _fixed_draws(self, count: int) -> Float[Array, "count m"]:
-        draws, is_angle = super()._fixed_draws(count), self._is_angle(count)
+        draws = super()._fixed_draws(count)
+        is_angle = self._is_angle(draws[0] if count >= _MANY_DRAWS else None)
         return draws if is_angle is False else circular.unwrapped(draws, is_angle)
 
-    def _is_angle(self, draws: int) -> circular.Flags:
-        """By its declared support; or without one, by whether its density repeats each turn."""
+    def _is_angle(self, probe: Value | None) -> circular.Flags:
+        """By its declared support; or without one, by whether its density repeats at `probe`."""
         support = getattr(self._source(), "support", None)
-        if self._discrete or (support is None and draws < _MANY_DRAWS):
+        if self._discrete or (support is None and probe is None):
             return False
-        if support is not None:
-            return circular.spans_a_turn(support)
-        return circular.repeats(self._log_terms, jax.lax.stop_gradient(self._centre))
+        if support is None and probe is not None:
+            return circular.repeats(self._log_terms, jax.lax.stop_gradient(probe))
+        return circular.spans_a_turn(support)
 
     def _log_terms(self, value: Value) -> Array:
         return working(self._source().log_prob(self._native(value))).ravel()

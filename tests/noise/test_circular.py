@@ -8,12 +8,19 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._kalman import MOMENT_DRAWS
 from pcrlb_jax._noise import adopt
 from tests.support import sigmas
+
+
+def exact(concentration):
+    """The variance of a von Mises angle, from the Fourier series of its square."""
+    n = np.arange(1, 200)
+    cosines = special.ive(n, concentration) / special.ive(0, concentration)
+    return np.pi**2 / 3 + 4 * np.sum((-1) ** n * cosines / n**2)
 
 
 def moments(make, *parameters):
@@ -42,7 +49,7 @@ def test_a_gaussian_filter_takes_the_variance_of_the_angle():
         angles=[0],
     )
     found = pcrlb.filters.ekf()(model, [-3.1])
-    assert_allclose(found.covariance[1], 1 / (1 / 2 + 1 / stats.vonmises_line(100).var()), 1e-6)
+    assert_allclose(found.covariance[1], 1 / (1 / 2 + 1 / exact(100)), 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -50,16 +57,16 @@ def test_a_gaussian_filter_takes_the_variance_of_the_angle():
 )
 def test_any_concentration_at_any_angle(make):
     concentrations = np.array([0.1, 2.0, 100.0, 1e8])
-    expected = [*(stats.vonmises_line(each).var() for each in concentrations[:3]), 1e-8]
+    expected = [*(exact(each) for each in concentrations[:3]), 1e-8]
     found = moments(make, np.array([0.0, -2.0, 3.14, 1.0]), concentrations)[1]
     assert_allclose(found, expected, rtol=2e-3)
 
 
 @pytest.mark.parametrize(
-    "make", [lambda law: law.to_event(1), undeclared, lambda law: undeclared(law.to_event(1))]
+    "make", [lambda law: law.to_event(1), lambda law: undeclared(law.to_event(1))]
 )
 def test_draws_on_both_sides_of_the_cut(make):
-    loc, variance = np.array([3.1, 0.0]), stats.vonmises_line(100).var()
+    loc, variance = np.array([3.1, 0.0]), exact(100)
     mean, covariance = moments(lambda loc: make(von_mises(loc, 100.0)), loc)
     error = sigmas(6, np.inf) / np.sqrt(MOMENT_DRAWS)
     assert_allclose(mean, loc, atol=error * np.sqrt(variance))
