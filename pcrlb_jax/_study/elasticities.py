@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 _TITLE = "Per cent change in the bound's RMS error for each per cent change in a parameter"
 
 
+def per_unit_note(name: str) -> str:
+    """It also marks the parameter in a saved file, so its words must stay as they are."""
+    return f"{name} is zero, so its figures are per unit: the per cent change for each 0.01 added."
+
+
 class GroupElasticities(NamedTuple):
     """For one group of components: each parameter's rows, the largest on average first."""
 
@@ -50,7 +55,10 @@ class Sensitivity:
 
     @property
     def elasticity(self) -> dict[str, Float[np.ndarray, "T+1 n"]]:
-        """For each parameter, d log rmse / d log parameter, shaped like the bound's `rmse`."""
+        """For each parameter, d log rmse / d log parameter, shaped like the bound's `rmse`.
+
+        For one that is zero, it is d log rmse / d parameter.
+        """
         return self._each(0)
 
     @property
@@ -73,9 +81,10 @@ class Sensitivity:
             for name, values in self._ranked(group).items()
         }
         index = pd.MultiIndex.from_tuples(rows, names=["group", "parameter"])
-        return pd.DataFrame(
-            list(rows.values()), index, ["mean", "mean_stderr", "last", "last_stderr"]
-        )
+        columns = ["mean", "mean_stderr", "last", "last_stderr"]
+        frame = pd.DataFrame(list(rows.values()), index, columns)
+        per_unit = [self._is_per_unit(name) for _, name in rows]
+        return frame.assign(per_unit=per_unit) if any(per_unit) else frame
 
     def plot(self) -> "Figure":
         """Draw each group's parameters ranked by their mean, and beside that over time."""
@@ -99,6 +108,12 @@ class Sensitivity:
         values = np.array(saved["sensitivity_values"], float)
         return cls(bound, _groups.parsed(saved, "sensitivity_"), warnings, notes, names, values)
 
+    def _is_per_unit(self, name: str) -> bool:
+        return per_unit_note(name) in self._notes
+
+    def _label(self, name: str) -> str:
+        return name + " (per unit)" * self._is_per_unit(name)
+
     def _each(self, field: int) -> dict[str, Any]:
         rows = self._values[field, :, :-1, : len(self.bound.names)]
         return dict(zip(self._names, rows, strict=True))
@@ -114,7 +129,7 @@ class Sensitivity:
             for place, (name, values) in enumerate(self._ranked(group).items()):
                 step = 1 + np.abs(values[0, 1:-1]).argmax()
                 figures = [_figure(*values[:, row]) for row in (-1, -2, step)]
-                rows.append([group * (place == 0), name, *figures, str(step)])
+                rows.append([group * (place == 0), self._label(name), *figures, str(step)])
         return rows
 
     def _remarks(self, warnings: bool) -> list[str]:

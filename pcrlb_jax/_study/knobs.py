@@ -18,6 +18,7 @@ from pcrlb_jax._model import Model
 from pcrlb_jax._noise import Gaussian
 from pcrlb_jax._schedule import Schedule
 from pcrlb_jax._setting import setting_of
+from pcrlb_jax._study import factors
 
 Values = dict[str, Numbers]
 
@@ -46,7 +47,8 @@ def _places(model: Model) -> dict[str, Callable[[Model], Any]]:
 
 
 def of_model(model: Model) -> Values:
-    return parameters(model) | {name: place(model) for name, place in _places(model).items()}
+    others = {name: place(model) for name, place in _places(model).items()}
+    return parameters(model) | factors.named(model) | others
 
 
 def of_job(job: Job) -> Values:
@@ -74,6 +76,7 @@ def as_floats(inputs: Any) -> Any:
 def in_model(model: Model, values: Values) -> Model:
     for name, place in _places(model).items():
         model = eqx.tree_at(place, model, values[name]) if name in values else model
+    model = factors.replaced(model, values)
     return dataclasses.replace(model, params=_params.replaced(model.params, values))
 
 

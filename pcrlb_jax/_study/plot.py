@@ -23,7 +23,7 @@ def plot_sensitivity(result: "Sensitivity") -> Figure:
         means, errors = np.array([values[:, -1] for values in ranked.values()]).T
         places = -np.arange(len(ranked))
         bars.barh(places, means, xerr=2 * errors, color=[colours.get(n, "0.7") for n in ranked])
-        bars.set_yticks(places, list(ranked), parse_math=False)
+        bars.set_yticks(places, list(map(result._label, ranked)), parse_math=False)
         bars.axvline(0, color="k", linewidth=0.8)
         bars.set_title(f"{group}: mean over the steps", fontsize="medium", parse_math=False)
         for name, (value, error) in ranked.items():

@@ -18,8 +18,8 @@ from pcrlb_jax._linalg import diagonal
 from pcrlb_jax._methods import particle_options
 from pcrlb_jax._model import Model
 from pcrlb_jax._params import require_known
-from pcrlb_jax._study import knobs
-from pcrlb_jax._study.elasticities import Sensitivity
+from pcrlb_jax._study import factors, knobs
+from pcrlb_jax._study.elasticities import Sensitivity, per_unit_note
 from pcrlb_jax._study.scene import job_of, portable
 from pcrlb_jax._uncertainty import standard_error
 
@@ -28,12 +28,14 @@ Slopes = Float[np.ndarray, "K T+1 variants n"]
 _SEQUENCES = 4000
 _SEPARATELY = 8  # a longer vector is scaled as a whole, unless its entries are named
 _STEP = 0.01  # of a logarithm, for central differences
+_NOT_NEGATIVE = (*knobs.COVARIANCES, "detection", "clutter", "dt")
 
 
 class _Knob(NamedTuple):
     name: str
     entry: int | None  # None for all together
     is_covariance: bool
+    shifts: bool = False  # it is zero, which no factor would change
 
     def __str__(self) -> str:
         return self.name if self.entry is None else f"{self.name}[{self.entry}]"
@@ -57,11 +59,15 @@ def sensitivity(
 ) -> Sensitivity:
     """The per cent change in the bound's `rmse` for each per cent change in each parameter.
 
+    A parameter that is zero has no per cent. Its figure is the derivative of log `rmse` by the
+    parameter itself, and is labelled "per unit".
+
     Args:
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
-        parameters: names in the model's `params`; "Q" and "R" where they are arrays; "prior_mean",
-            "prior_cov", "inputs" and "dt". "R[0]" is one entry, or one component's variance. By
-            default: all `params` that are floats, Q, each sensor's R, and prior_cov.
+        parameters: names in the model's `params`; "Q", "R", "prior_mean", "prior_cov", "inputs"
+            and "dt". "R[0]" is one entry, or one component's variance. A Q or R that is a function
+            is scaled by a factor. By default: all `params` that are floats, Q, each sensor's R,
+            and prior_cov.
         steps, sequences: T and M, to simulate paths. M defaults to 4000.
         states, y: or true paths, or measurements with so many `particles`. They stay as they are
             while the parameters change.
@@ -74,12 +80,18 @@ def sensitivity(
         {'Q': 0.083, 'R': 0.333, 'prior_cov': 0.083}
     """
     names = [parameters] if isinstance(parameters, str) else parameters
-    varied = [str(name).partition("[")[0] for name in names or ()]
-    model = knobs.with_floats(model, varied)
-    inputs = knobs.as_floats(inputs) if "inputs" in varied else inputs
+    bare = [str(name).partition("[")[0] for name in names or ()]
+    model = knobs.with_floats(model, bare)
+    inputs = knobs.as_floats(inputs) if "inputs" in bare else inputs
     method = particle_options("bootstrap", particles, "systematic", None, None)
-    job = job_of(model, (times, t0, inputs), steps, (sequences, _SEQUENCES), states, y, method)
+    scene = (times, t0, inputs), steps, (sequences, _SEQUENCES), states, y, method
+    job = job_of(model, *scene)
+    sizes = {"Q": len(model.names) - model._held, "R": job.problem.m}  # only h tells the second
+    wanted = set(sizes if names is None else bare) - knobs.parameters(model).keys()
+    model = factors.added(model, {name: sizes[name] for name in sizes if name in wanted})
+    job = job_of(model, *scene) if factors.named(model) else job
     chosen, left_out = _usual(job) if names is None else (_parsed(names, job), [])
+    chosen, remarks = _at_zero(job, chosen)
     grouped, key = _groups.checked(groups, model.names), _checks.random_key(key)
     found = _run.run(job, key, keep_variants=True)
     _run.report_on(found.bound)
@@ -90,6 +102,11 @@ def sensitivity(
     ratios = slopes @ members / np.where(variances > 0, 2 * variances, np.inf)
     ratios = np.concatenate([ratios, ratios[:, 1:].mean(axis=1, keepdims=True)], axis=1)
     errors = np.asarray(standard_error(jnp.asarray(np.moveaxis(ratios, 2, 0)), job.sizes))
+    notes += remarks
+    notes += [
+        f"{name} is a function, so its figures are for a factor on what it returns."
+        for name in factors.named(model)
+    ]
     if left_out:
         notes.append(f"Whole numbers are left out unless they are named: {', '.join(left_out)}.")
     for knob, rows in zip(chosen, ratios, strict=True):
@@ -138,17 +155,38 @@ def _parsed(names: Sequence[Any], job: Job) -> list[_Knob]:
     return chosen
 
 
+def _at_zero(job: Job, chosen: list[_Knob]) -> tuple[list[_Knob], list[str]]:
+    """Those that are zero shift, unless they cannot be negative; and a note on each."""
+    known, own, found, notes = knobs.of_job(job), knobs.parameters(job.problem.model), [], []
+    for knob in chosen:
+        value = np.asarray(known[knob.name])
+        entries = np.diag(value) if knob.is_covariance and value.ndim == 2 else value.ravel()
+        is_zero = not np.any(entries if knob.entry is None else entries[knob.entry])
+        found.append(
+            knob._replace(shifts=is_zero and (knob.name in own or knob.name not in _NOT_NEGATIVE))
+        )
+        if found[-1].shifts:
+            notes.append(per_unit_note(str(knob)))
+        elif is_zero:
+            notes.append(
+                f"{knob} is zero, so no per cent changes it. Give it a small value to rank it."
+            )
+    return found, notes
+
+
 def _scaled(job: Job, chosen: list[_Knob], logs: Float[Array, " K"]) -> Job:
     known, values = knobs.of_job(job), {}
-    for knob, factor in zip(chosen, jnp.exp(logs), strict=True):
+    for knob, log, factor in zip(chosen, logs, jnp.exp(logs), strict=True):
         value = values.get(knob.name, known[knob.name])
+        if knob.shifts:
+            moved = knob.entry is None or np.arange(value.size).reshape(value.shape) == knob.entry
+            values[knob.name] = value + log * moved
+            continue
         if knob.entry is not None:
             size = _entries(value, knob.is_covariance)
-            factors = jnp.where(np.arange(size) == knob.entry, factor, 1)
+            each = jnp.where(np.arange(size) == knob.entry, factor, 1)
             matrix = knob.is_covariance and value.ndim == 2  # it keeps its correlations
-            factor = (
-                jnp.sqrt(jnp.outer(factors, factors)) if matrix else factors.reshape(value.shape)
-            )
+            factor = jnp.sqrt(jnp.outer(each, each)) if matrix else each.reshape(value.shape)
         values[knob.name] = value * factor
     return knobs.in_job(job, values)
 
@@ -180,7 +218,10 @@ def _slopes(
         parts = [part for part, each in branching.items() if np.any(each)]
         doubts, rough = [f"For {names}: {_jumps.message(part)}" for part in parts], []
     elif rough:
-        notes = [f"The model has a jump that moves with {names}, so these are differences of ±1%."]
+        step = "±1%" + ", or ±0.01 from zero" * any(knob.shifts for knob in rough)
+        notes = [
+            f"The model has a jump that moves with {names}, so these are differences of {step}."
+        ]
     smooth, found = [knob for knob in chosen if knob not in rough], {}
     if smooth:
         slopes = call(_by_autodiff, False, portable(job), smooth, key)

@@ -58,6 +58,34 @@ def test_each_default_parameter_matches_the_kalman_filter(found):
     assert "left out unless they are named: count" in str(found)
 
 
+def test_a_parameter_at_zero_and_noises_that_are_functions(tmp_path):
+    model = walk(
+        h=lambda x, step: jnp.exp(step.params["log_gain"]) * jnp.tile(x, 2),
+        Q=lambda step: 0.1 * step.dt,
+        R=lambda step: R * step.t,
+        prior=pcrlb.Gaussian([0.0], 0.0),
+        params={"log_gain": 0.0},
+    )
+    found = pcrlb.sensitivity(model, steps=2, sequences=2, times=[20, 50], t0=0)
+
+    def log_rmse(name, step):
+        log_gain, q, *r = (step * (name == each) for each in ("log_gain", "Q", "R[0]", "R[1]"))
+        noise, H = R * np.exp(np.add.outer(r, r) / 2), np.exp(log_gain) * np.ones((2, 1))
+        Q = np.exp(q) * np.array([[[2.0]], [[3.0]]])
+        P = kalman(np.zeros((1, 1)), [np.eye(1)] * 2, Q, [H] * 2, [20 * noise, 50 * noise])
+        return np.log(P[1:, 0]) / 2
+
+    assert set(found.elasticity) == {"log_gain", "Q", "R[0]", "R[1]", "prior_cov"}
+    for name, rows in found.elasticity.items():
+        assert_allclose(rows[1:], (log_rmse(name, 1e-5) - log_rmse(name, -1e-5)) / 2e-5, atol=1e-8)
+    found.save(tmp_path / "a.json")
+    for result in (found, pcrlb.load(tmp_path / "a.json")):
+        assert result.to_frame().query("per_unit").index.tolist() == [("x", "log_gain")]
+        for words in ("log_gain (per unit)", "Q is a function", "prior_cov is zero"):
+            assert words in str(result)
+    assert "log_gain (per unit)" in [t.get_text() for t in found.plot().axes[0].get_yticklabels()]
+
+
 @pytest.mark.parametrize("suffix", [".npz", ".json"])
 def test_it_draws_and_reads_back_whole(found, tmp_path, suffix):
     found.save(tmp_path / f"a{suffix}")

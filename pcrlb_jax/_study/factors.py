@@ -1,0 +1,61 @@
+"""A factor on a Q or an R that is a function of the step, and so has no numbers of its own."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pcrlb_jax._arrays import Numbers
+from pcrlb_jax._kernels import Additive, Step, returned
+from pcrlb_jax._model import Model
+
+
+class _Scaled(eqx.Module):
+    """`function(step)`, with a factor on each component's variance. It keeps the correlations."""
+
+    function: Callable[[Step], Any]
+    factors: Numbers
+    name: str = eqx.field(static=True)
+
+    def __call__(self, step: Step) -> Array:
+        cov = returned(self.name, self.function(step))
+        if cov.ndim < 2:
+            return cov * self.factors
+        return cov * jnp.sqrt(jnp.outer(self.factors, self.factors))
+
+
+def added(model: Model, sizes: Mapping[str, int]) -> Model:
+    """With factors of 1 on those of Q and R that are in `sizes`, and are functions."""
+
+    def wanted(node: Any) -> bool:
+        return isinstance(node, Additive) and callable(node.noise) and node.noise_name in sizes
+
+    def scaled(kernel: Additive) -> Additive:
+        noise = _Scaled(kernel.noise, np.ones(sizes[kernel.noise_name]), kernel.noise_name)
+        return dataclasses.replace(kernel, noise=noise)
+
+    return jax.tree.map(lambda node: scaled(node) if wanted(node) else node, model, is_leaf=wanted)
+
+
+def named(model: Model) -> dict[str, Numbers]:
+    nodes = jax.tree.leaves(model, is_leaf=_is_scaled)
+    return {node.name: node.factors for node in nodes if _is_scaled(node)}
+
+
+def replaced(model: Model, values: Mapping[str, Any]) -> Model:
+    """Wherever they occur: a model with unknown parameters holds its functions twice."""
+
+    def change(node: Any) -> Any:
+        given = _is_scaled(node) and node.name in values
+        return dataclasses.replace(node, factors=values[node.name]) if given else node
+
+    return jax.tree.map(change, model, is_leaf=_is_scaled) if named(model) else model
+
+
+def _is_scaled(node: Any) -> bool:
+    return isinstance(node, _Scaled)
