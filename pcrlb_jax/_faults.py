@@ -4,13 +4,14 @@ _FLOAT64 = 'jax.config.update("jax_enable_x64", True) or the command\'s --precis
 _COVARIANCE = "is not a covariance at {where}. It must be finite, symmetric and positive"
 _NOT_FINITE = (
     "or its derivative is not finite at {where}. Look for a division by zero, a root or logarithm "
-    "of a negative number, a range or bearing at distance zero, or NaN in params or inputs."
+    "of a negative number, a range or bearing at distance zero, an overflow, or NaN in params or "
+    "inputs."
 )
 
 _UNUSABLE = (
     "is not usable at {where}: a draw, the density or a derivative is not finite. Look for a "
-    "negative scale or rate, a covariance that is not one, NaN in params or inputs, or noise of "
-    "size zero"
+    "negative scale or rate, a covariance that is not one, an overflow, NaN in params or inputs, "
+    "or noise of size zero"
 )
 LOST = (
     "The filter lost the track at {where}: no particle explains the measurement. The bound from "
@@ -26,6 +27,15 @@ GAUSSIAN_LOST = (
     "understates."
 )
 PARTS = ("prior", "transition", "measurement")
+
+
+def overflow(name: str, state: str, precision: str) -> str:
+    """In place of an error's usual words, once its cause is known."""
+    return (
+        f"{name} is not finite at {{where}}: an overflow of {precision} occurs at {state}. If the "
+        "motion is an integrator, it may be unstable there: take shorter steps in it. If no true "
+        "state is like that one, narrow the prior or the process noise."
+    ) + " Otherwise rescale the state, or use float64." * (precision != "float64")
 
 
 def _for_each(kind: str, message: str, parts: tuple[str, ...] = PARTS) -> dict[str, str]:

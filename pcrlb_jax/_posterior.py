@@ -69,7 +69,7 @@ def particle_filter(
         ((4, 1), (4, 1, 1), ())
     """
     options = particle_options(filter, particles, resampling, resample_below, proposal)
-    return reported(posterior(model, y, key, (times, t0, inputs), options, proposal))
+    return posterior(model, y, key, (times, t0, inputs), options, proposal)
 
 
 def one_step_smoother(
@@ -97,7 +97,7 @@ def one_step_smoother(
         (4, 1)
     """
     options = particle_options(filter, particles, resampling, resample_below, proposal, pairs)
-    return reported(posterior(model, y, key, (times, t0, inputs), options, proposal, True))
+    return posterior(model, y, key, (times, t0, inputs), options, proposal, True)
 
 
 @if_memory_runs_out("Use fewer particles, or filter fewer records in one call.")
@@ -110,20 +110,18 @@ def posterior(
     proposal: Any,
     smooth: bool = False,
     resources: Resources | None = None,
+    reports: bool = True,
 ) -> Posterior:
-    """`when` holds times, t0 and inputs. What went wrong is in the status, and not yet reported."""
+    """`when` holds times, t0 and inputs. Unless it `reports`, only the status shows a fault."""
     problem, records = _checks.measurements(model, y, *when)
     problem = _checks.with_proposal(problem, model, proposal)
-    fields, status = run_tracks(
+    fields, status, rerun = run_tracks(
         problem, records, method, _checks.random_key(key), smooth, resources or of_this_process()
     )
+    if reports:
+        report(status, explain=rerun)
     if _checks.lacks_record_axis(model, y, records):
         fields = [field[0] for field in fields]
     mean, covariance, evidence, ess = fields
     ess = ess if isinstance(method, Options) else None
     return Posterior(mean, covariance, evidence, ess, problem.schedule.times, status, model.names)
-
-
-def reported(found: Posterior) -> Posterior:
-    report(found.status)
-    return found

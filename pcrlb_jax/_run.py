@@ -20,6 +20,7 @@ from pcrlb_jax import (
 )
 from pcrlb_jax._audit import audit
 from pcrlb_jax._compile import call, compiled
+from pcrlb_jax._culprit import Rerun
 from pcrlb_jax._derived import views
 from pcrlb_jax._derived.history import View
 from pcrlb_jax._derived.sequences import USUAL
@@ -55,12 +56,20 @@ def bound_of(job: Job, key: Any) -> Bound:
     if setting.traced:
         deciders = call(_jumps.deciders, True, setting, job.states_move)
         _jumps.warn_if_differentiated(deciders)
-    report_on(bound)
+    report_on(bound, explain=rerun(job, setting, bound))
     return bound
 
 
-def report_on(bound: Bound, doubts: bool = True) -> None:
-    report(bound.status, bound.fit, doubts)
+def report_on(bound: Bound, doubts: bool = True, explain: Rerun | None = None) -> None:
+    report(bound.status, bound.fit, doubts, explain=explain)
+
+
+def rerun(job: Job, setting: Setting, bound: Bound) -> Rerun:
+    """Of this process's records, to explain an error."""
+    runs = job.share.places
+    if runs is None or job.sizes.records == 1:
+        runs = range(max(job.sizes.runs, bound.status.records))
+    return Rerun(job.problem, setting, runs, job.data, job.method)
 
 
 def run(job: Job, key: Any, keep_variants: bool = False) -> Outcome:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pcrlb_jax import _arrays, _checks, _footprint, _lanes, _reports
 from pcrlb_jax._compile import call
+from pcrlb_jax._culprit import Rerun
 from pcrlb_jax._faults import KINDS
 from pcrlb_jax._limits import if_memory_runs_out
 from pcrlb_jax._model import Model, Stage
@@ -52,7 +53,7 @@ def simulate(
     _footprint.of_simulation(problem, max(rows, 1))
     args = (setting_of(problem, _checks.random_key(key)), problem.schedule.own, records, rows)
     states, y, status = call(_draw, problem.traced, *args)
-    report(status)
+    report(status, explain=Rerun(problem, args[0], range(records)))
     return states, y
 
 

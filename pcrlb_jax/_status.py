@@ -1,7 +1,7 @@
 """What went wrong and where: arrays inside compiled code, words outside it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -135,11 +135,26 @@ def doubts(status: Status, fit: Any, first: int = 0) -> list[str]:
     return status._describe(messages, first)
 
 
-def report(status: Status, fit: Any = None, warns: bool = True, first: int = 0) -> None:
-    """Raise the first error, or warn of each doubt. Under a transformation, do nothing."""
+def report(
+    status: Status,
+    fit: Any = None,
+    warns: bool = True,
+    first: int = 0,
+    explain: Callable[[str, int], str | None] | None = None,
+) -> None:
+    """Raise the first error, or warn of each doubt. Under a transformation, do nothing.
+
+    From an error's kind and step, `explain` may find better words than the usual ones.
+    """
     if is_traced(status):
         return
     for message in status._describe(ERRORS, first):
+        if explain is not None:
+            columns = [status.kinds.index(kind) for kind in ERRORS]
+            row, column = np.argwhere(np.asarray(status._counts)[:, columns])[0].tolist()
+            kind = list(ERRORS)[column]
+            if words := explain(kind, first + row):
+                raise InputError(status._describe({kind: words}, first)[0])
         raise InputError(message)
     for message in doubts(status, fit, first) if warns else ():
         warn(message)

@@ -14,6 +14,7 @@ from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._audit import audit
 from pcrlb_jax._checks import Problem
 from pcrlb_jax._compile import call
+from pcrlb_jax._culprit import Rerun
 from pcrlb_jax._faults import KINDS
 from pcrlb_jax._kalman import Beliefs, Scheme, first_belief, run_kalman
 from pcrlb_jax._methods import Method, require_support
@@ -64,8 +65,8 @@ def run_tracks(
     key: PRNGKeyArray,
     smooth: bool,
     resources: Resources,
-) -> tuple[list[Array], Status]:
-    """Each record's mean, covariance, log-likelihood and ess; and what went wrong."""
+) -> tuple[list[Array], Status, Rerun]:
+    """Each record's mean, covariance, log-likelihood and ess; what went wrong; and its cause."""
     require_support(problem.model, method)
     _footprint.of_tracks(problem, particles_of(method))
     setting = setting_for(problem, key, (records, method), _arrays.may_have_gaps(records))
@@ -88,7 +89,8 @@ def run_tracks(
     tracks = Fold(task, resources).run(count)
     args = (tracks, setting, count, plan.faults, plan.own.live, isinstance(method, Options))
     *fields, faults = call(_finish, setting.traced, *args)
-    return fields, Status(faults, KINDS, count, method.filter)
+    rerun = Rerun(problem, setting, range(count), records, method)
+    return fields, Status(faults, KINDS, count, method.filter), rerun
 
 
 def _add_tracks(

@@ -1,6 +1,7 @@
 """The bound for the next state, given the measurements seen so far, one step at a time."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax import _arrays, _checks, _footprint, _gaps, _scans
+from pcrlb_jax import _arrays, _checks, _culprit, _footprint, _gaps, _scans
 from pcrlb_jax._arrays import Numbers
 from pcrlb_jax._compile import call
 from pcrlb_jax._errors import InputError
@@ -102,8 +103,14 @@ class Online(eqx.Module):
         model = dataclasses.replace(problem.model, _guards_gaps=traced)
         found = call(function, traced, model, self._options, *args)
         if not _arrays.is_traced(found):
-            report(found.status, first=int(k))
+            report(found.status, first=int(k), explain=partial(self._explain, model, args))
         return found
+
+    def _explain(self, model: Model, args: tuple, kind: str, _: int) -> str | None:
+        if not isinstance(args[0], OnlineState):  # `init` moves and measures nothing
+            return None
+        found = call(steps.suspects, self._fingerprint, False, model, *args)
+        return _culprit.explained(self._fingerprint, model, kind, [found])
 
     def _next(self, state: Any, inputs: Any, dt: Any) -> Step:
         shape = (steps.SIZES.runs, self._options.particles, len(self._model.names))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from pcrlb_jax import _lanes, _moments
+from pcrlb_jax import _culprit, _lanes, _moments
 from pcrlb_jax._arrays import is_concrete
 from pcrlb_jax._audit import audit
 from pcrlb_jax._faults import ERRORS, KINDS
@@ -158,6 +158,12 @@ def update(
     status, sound = _judged(model, options, faults.sum(axis=0) + found, state)
     mean = sound * means.mean(axis=0)
     return OnlineState(step.k, step.t, mean, status, states, weights, sound * P, state._seed)
+
+
+def suspects(model: Model, state: OnlineState, step: Step, y: Array) -> tuple:
+    """The states of a step that failed. `y` is its measurement, or the mask of a look ahead."""
+    stage = _stage(model, step, jnp.where(y, 0.0, jnp.nan) if y.dtype == bool else y)
+    return _culprit.one_step(model, stage, state._states, _seeds(state._seed, step.k))
 
 
 def _observed_information(

@@ -94,7 +94,7 @@ def sensitivity(
     chosen, remarks = _at_zero(job, chosen)
     grouped, key = _groups.checked(groups, model.names), _checks.random_key(key)
     found = _run.run(job, key, keep_variants=True)
-    _run.report_on(found.bound)
+    _run.report_on(found.bound, explain=_run.rerun(job, found.setting, found.bound))
 
     slopes, notes, doubts = _slopes(job, chosen, key)
     members = _groups.members(model.names, grouped).T.astype(float)
@@ -162,15 +162,12 @@ def _at_zero(job: Job, chosen: list[_Knob]) -> tuple[list[_Knob], list[str]]:
         value = np.asarray(known[knob.name])
         entries = np.diag(value) if knob.is_covariance and value.ndim == 2 else value.ravel()
         is_zero = not np.any(entries if knob.entry is None else entries[knob.entry])
-        found.append(
-            knob._replace(shifts=is_zero and (knob.name in own or knob.name not in _NOT_NEGATIVE))
-        )
-        if found[-1].shifts:
+        signed = knob.name in own or knob.name not in _NOT_NEGATIVE
+        found.append(knob._replace(shifts=is_zero and signed))
+        if is_zero and signed:
             notes.append(per_unit_note(str(knob)))
         elif is_zero:
-            notes.append(
-                f"{knob} is zero, so no per cent changes it. Give it a small value to rank it."
-            )
+            notes.append(f"{knob} is zero, and no per cent changes it. To rank it, make it small.")
     return found, notes
 
 

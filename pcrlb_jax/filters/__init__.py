@@ -13,7 +13,7 @@ from pcrlb_jax._kalman import Extended, Unscented
 from pcrlb_jax._linalg import rounding
 from pcrlb_jax._methods import Method, particle_options
 from pcrlb_jax._model import Model
-from pcrlb_jax._posterior import Posterior, posterior, reported
+from pcrlb_jax._posterior import Posterior, posterior
 from pcrlb_jax._scale.resources import Resources
 from pcrlb_jax._smc.filter import FILTERS
 
@@ -48,16 +48,31 @@ class Filter:
         inputs: Any = None,
     ) -> Posterior:
         """Estimate each record's states. The arguments are those of `pcrlb.particle_filter`."""
-        return reported(self._run(model, y, key, (times, t0, inputs)))
+        return self._run(model, y, key, (times, t0, inputs), reports=True)
 
     def _run(
-        self, model: Model, y: Any, key: Any, when: tuple, resources: Resources | None = None
+        self,
+        model: Model,
+        y: Any,
+        key: Any,
+        when: tuple,
+        resources: Resources | None = None,
+        reports: bool = False,
     ) -> Posterior:
         believed = model if self._model is None else self._model
         _checks.require_model(believed)
         if isinstance(self._method, Unscented):
             _require_definite(self._method, len(believed.names))
-        return posterior(believed, y, key, when, self._method, self._proposal, resources=resources)
+        return posterior(
+            believed,
+            y,
+            key,
+            when,
+            self._method,
+            self._proposal,
+            resources=resources,
+            reports=reports,
+        )
 
     def __repr__(self) -> str:
         return f"<{self._method.filter} filter>"
