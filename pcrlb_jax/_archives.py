@@ -12,7 +12,7 @@ _END_RECORD = struct.Struct("<10xH10x")  # a zip file's last bytes, with its num
 def arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
     """It raises a `ValueError` for any damage."""
     try:
-        _verify(file)
+        verify(file)
         file.seek(0)
         with np.load(file, allow_pickle=False) as saved:
             return dict(saved)
@@ -22,8 +22,8 @@ def arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
         raise ValueError(str(error) or type(error).__name__) from None
 
 
-def _verify(file: BinaryIO) -> None:
-    """NumPy trusts an array's header before the checksum, and may stop short of it."""
+def verify(file: BinaryIO) -> None:
+    """Raise for damage that NumPy would miss: it may stop reading short of a checksum."""
     with zipfile.ZipFile(file) as archive:
         if (name := archive.testzip()) is not None:
             raise ValueError(f"{name} fails its checksum")

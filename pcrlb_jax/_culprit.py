@@ -211,7 +211,7 @@ def _sizes(model: Model, moves: bool, stages: Stage, states: Array) -> Float[Arr
     def at(stage: Stage, x: State) -> Array:
         def function(x: State) -> Array:
             if moves and model._modes is not None:
-                return model._by_mode(lambda *own: values(*own, x), stage)
+                return model._by_mode(lambda own, stage: values(own, stage, x), stage)
             return values(model, stage, x)
 
         both = function(x), jax.jacfwd(model._strictly(function))(x)

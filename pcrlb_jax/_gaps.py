@@ -34,7 +34,7 @@ def filled(name: str, value: Any, place: tuple[int, ...] = ()) -> Any:
     if is_gap(value):
         return np.array(np.nan)
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
-        return np.asarray(value.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(value.astype(float), np.nan))
     if isinstance(value, Tracer):
         return value
     if not isinstance(value, list | tuple):

@@ -26,7 +26,7 @@ class _Scaled(eqx.Module):
         cov = returned(self.name, self.function(step))
         if cov.ndim < 2:
             return cov * self.factors
-        return cov * jnp.sqrt(jnp.outer(self.factors, self.factors))
+        return cov * jnp.sqrt(self.factors[:, None] * self.factors)
 
 
 def added(model: Model, sizes: Mapping[str, int]) -> Model:
