@@ -1,6 +1,8 @@
 """Numbers as users give them, turned into arrays or refused."""
 
+import contextlib
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +24,13 @@ Numbers = np.ndarray | Array
 def float_type() -> np.dtype:
     """The precision that JAX is set to."""
     return jnp.result_type(float)
+
+
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """Run our own code by NumPy's rules, however strict the user has made JAX for theirs."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def is_traced(tree: Any) -> bool:

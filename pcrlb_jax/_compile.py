@@ -47,7 +47,7 @@ class _Program:
     def run(self, arrays: list[Any]) -> Any:
         leaves = [a if leaf is None else leaf for a, leaf in zip(arrays, self.fixed, strict=True)]
         # A GPU would otherwise round float32 products to ten bits.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), _arrays.usual_rules():
             return self.function(*self.structure.unflatten(leaves))
 
 

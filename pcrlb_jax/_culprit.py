@@ -52,7 +52,7 @@ class Rerun(NamedTuple):
     method: Method | None = None
 
     def __call__(self, kind: str, k: int) -> str | None:
-        return explained(self.problem.fingerprint, self.setting.model, kind, self._suspects(k))
+        return explained(self.setting.model, kind, self._suspects(k))
 
     def _suspects(self, k: int) -> Iterator[tuple]:
         particles = self.method.particles if isinstance(self.method, Options) else 1
@@ -65,7 +65,7 @@ class Rerun(NamedTuple):
             )
             index = np.array([self.runs[row] for row in rows], np.int32)
             args = self.setting, self.method, np.int32(k), index, own, data
-            yield call(_around_step, self.problem.fingerprint, False, *args)
+            yield call(_around_step, False, *args)
 
 
 def one_step(model: Model, stage: Stage, states: Array, seeds: Array) -> tuple:
@@ -77,7 +77,7 @@ def one_step(model: Model, stage: Stage, states: Array, seeds: Array) -> tuple:
     return jax.vmap(run)(states, seeds)
 
 
-def explained(fingerprint: Any, model: Model, kind: str, suspects: Iterable[tuple]) -> str | None:
+def explained(model: Model, kind: str, suspects: Iterable[tuple]) -> str | None:
     """The message, with {where} still to fill. Each of `suspects` is a result of `_around_step`."""
     if kind not in _PARTS:
         return None
@@ -85,7 +85,7 @@ def explained(fingerprint: Any, model: Model, kind: str, suspects: Iterable[tupl
     for stages, before, after in suspects:
 
         def sizes(states: States, stages: Stage = stages) -> np.ndarray:
-            return np.asarray(call(_sizes, fingerprint, False, model, moves, stages, states))
+            return np.asarray(call(_sizes, False, model, moves, stages, states))
 
         states = np.asarray(before if moves else after)
         found, usable = sizes(states), np.isfinite(states).all(axis=2)

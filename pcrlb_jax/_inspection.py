@@ -54,8 +54,10 @@ def inspect(written: Model, steps: Step, information: str) -> tuple[Model, Findi
     leaves, structure = jax.tree.flatten((model, step))
     form = fingerprint(structure).digest, *map(type_of, leaves), information, len(steps.k)
     if (found := _FOUND.get(form)) is None:
-        found = _findings(model, step, x, information)
-        _refuse_mistakes(model, frozen(written, step, x), step, x, len(steps.k), found.m)
+        again = frozen(written, step, x)
+        with _arrays.usual_rules():
+            found = _findings(model, step, x, information)
+            _refuse_mistakes(model, again, step, x, len(steps.k), found.m)
         _FOUND[form] = found
     model = specialise(model, *found.plans)
     return dataclasses.replace(model, _has_hypot=found.has_hypot, _features=found.features), found

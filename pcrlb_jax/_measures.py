@@ -27,6 +27,7 @@ def trace_bound(bound: Any) -> Float[Array, " T+1"]:
     return jnp.trace(_covariances("bound", bound), axis1=1, axis2=2)
 
 
+@_arrays.usual_rules()
 def lambda_j(bound: Any, reference: Any, *, unit: Any = 1.0) -> Float[Array, "n n"]:
     """The paper's quality measure Λ_J: the squared difference of two bounds, entry by entry.
 

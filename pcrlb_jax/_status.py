@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._arrays import is_traced
+from pcrlb_jax._arrays import is_traced, usual_rules
 from pcrlb_jax._errors import InputError, warn
 from pcrlb_jax._faults import (
     DOUBTS,
@@ -73,6 +73,7 @@ class Status(eqx.Module):
         """Whether nothing went wrong."""
         return jnp.all(self._counts == 0, axis=(-2, -1))
 
+    @usual_rules()
     def _with(self, found: Mapping[str, Any]) -> "Status":
         """With these faults too, as of all records."""
         columns = np.array(self.kinds)

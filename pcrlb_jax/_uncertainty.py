@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pcrlb_jax._arrays import usual_rules
 from pcrlb_jax._information import Sums
 from pcrlb_jax._linalg import diagonal, safe_sqrt
 from pcrlb_jax._scale.layout import group_count
@@ -85,6 +86,7 @@ def dominated(
     return jnp.any(parts.max(axis=0) > (0.4 + 4 / groups_left(records, sizes)) * parts.sum(axis=0))
 
 
+@usual_rules()
 def standard_error(rmse: Float[Array, "variants n"], sizes: Sizes) -> Float[Array, " n"]:
     size = sizes.groups
     if size == 1:

@@ -19,7 +19,7 @@ from pcrlb_jax._frozen.fingerprint import Fingerprint, all_same, fingerprint
 from pcrlb_jax._frozen.reverse import with_forward_mode
 from pcrlb_jax._programs import type_of
 
-__all__ = ["Fingerprint", "Frozen", "fingerprint", "fingerprints_in", "freeze", "is_array"]
+__all__ = ["Fingerprint", "Frozen", "Named", "fingerprint", "fingerprints_in", "freeze", "is_array"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +43,13 @@ class _Code:
     run: Callable[..., Any] = dataclasses.field(compare=False)
 
 
+class Named(eqx.Module):
+    """An array in a function's pytree that is still found by name once the function is frozen."""
+
+    value: Any
+    name: str = eqx.field(static=True)
+
+
 class Frozen(eqx.Module):
     """It takes arguments of the shapes that it was traced with, and reads only their arrays."""
 
@@ -50,7 +57,7 @@ class Frozen(eqx.Module):
     code: _Code = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        arrays = [*self.held, *filter(is_array, jax.tree.leaves(args))]
+        arrays = filter(is_array, jax.tree.leaves((self.held, args)))
         return self.code.run(*(_as(*pair) for pair in zip(arrays, self.code.types, strict=True)))
 
 
@@ -85,7 +92,7 @@ def freeze(function: Any, *example: Any, use: Callable[..., Any] | None = None) 
         return results.unflatten((with_forward_mode(flat) if reverse_only else flat)(*arrays))
 
     count, nests = len(tracers), bool(fingerprints_in(shapes))
-    own = tuple(filter(is_array, jax.tree.leaves(function)))
+    own = jax.tree.leaves(eqx.filter(function, is_array), is_leaf=lambda x: isinstance(x, Named))
     origin = _Origin((structure, *fixed) if known.traces_late or known.hides_rules else ())
     types = (*map(type_of, tracers), *map(type_of, program.jaxpr.invars))
     return Frozen((*tracers, *own), _Code(known, origin, types, run))

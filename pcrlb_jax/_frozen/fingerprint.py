@@ -32,6 +32,7 @@ class Fingerprint:
     Attributes:
         digest: the hash, which is the same in every process.
         operations: every primitive, those of custom derivatives too.
+        classes: those of the objects that it holds, which the hash knows only by name.
         unread: objects that the hash cannot see into, such as callbacks. They must be the same.
         arrays: the NumPy constants, each with its bytes. JAX does not copy them, so a program is
             no longer what it was once its owner writes to one.
@@ -42,11 +43,18 @@ class Fingerprint:
 
     digest: str
     operations: frozenset[Primitive]
+    classes: frozenset[type]
     unread: tuple[Any, ...]
     arrays: tuple[tuple[np.ndarray, bytes], ...]
     traces_late: bool
     hides_rules: bool
     holds_tracers: bool
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the digest alone, without the objects of this process, tells it from others."""
+        foreign = any(map(_programs.is_foreign, self.operations))
+        return not (self.unread or self.hides_rules or foreign)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -55,7 +63,7 @@ class Fingerprint:
         return (
             isinstance(other, Fingerprint)
             and self.digest == other.digest
-            and self.operations == other.operations
+            and (self.operations, self.classes) == (other.operations, other.classes)
             and all_same(self.unread, other.unread)
             and all(array.tobytes() == old for array, old in self.arrays + other.arrays)
         )
@@ -75,6 +83,7 @@ def fingerprint(*values: Any, orders: int = _ORDERS) -> Fingerprint:
     return Fingerprint(
         _hashed(reader.words(values, orders)),
         frozenset(reader.operations),
+        frozenset(reader.classes),
         tuple(reader.unread),
         tuple(reader.arrays.values()),
         reader.traces_late,
@@ -92,6 +101,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self.operations: set[Primitive] = set()
+        self.classes: set[type] = set()
         self.unread: list[Any] = []
         self.arrays: dict[int, tuple[np.ndarray, bytes]] = {}
         self.traces_late = self.hides_rules = self.holds_tracers = False
@@ -112,6 +122,7 @@ class _Reader:
         if isinstance(value, type(threefry_prng_impl)):
             return value.name, value.tag
         if isinstance(value, type):
+            self.classes.add(value)
             return value.__module__, value.__qualname__
         parts = _parts_of(value)
         if parts is None:
@@ -131,6 +142,7 @@ class _Reader:
 
     def _include(self, other: Fingerprint) -> str:
         self.operations |= other.operations
+        self.classes |= other.classes
         self.unread += other.unread
         self.arrays |= {id(pair[0]): pair for pair in other.arrays}
         self.traces_late |= other.traces_late
@@ -209,4 +221,6 @@ def _parts_of(value: Any) -> Iterable[Any] | None:
     if dataclasses.is_dataclass(value):
         fields = (field for field in dataclasses.fields(value) if field.compare)
         return [getattr(value, field.name, None) for field in fields]
+    if type(value).__bases__ == (object,) and getattr(value, "__dict__", None) == {}:
+        return None if callable(value) else ()  # a mere marker, as equinox puts in every pytree
     return None

@@ -26,6 +26,7 @@ class Distribution(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Array:
         """One draw."""
 
+    @_arrays.usual_rules()
     def log_prob(self, value: Any) -> Float[Array, ""]:
         """The log density at one value."""
         vector = jnp.atleast_1d(jnp.asarray(value, _arrays.float_type()))

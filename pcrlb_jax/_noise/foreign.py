@@ -1,9 +1,7 @@
 """Any object with `sample(key)` and `log_prob(value)`, such as NumPyro's distributions."""
 
 import math
-import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pcrlb_jax._errors import InputError, blamed
-from pcrlb_jax._frozen import Frozen, freeze
 from pcrlb_jax._noise import circular
 from pcrlb_jax._noise.base import Distribution, Mask, Value, key_of, masked, working
+from pcrlb_jax._noise.frozen_copy import FrozenCopy
 
 _MANY_DRAWS = 1024  # with fewer, moments only steer a proposal, and must be cheap
 _FEW_NODES = 128
@@ -122,8 +120,7 @@ class Foreign(Distribution):
     def _frozen(self) -> Distribution:
         key = jax.eval_shape(lambda: key_of(jnp.zeros(2, jnp.uint32)))
         value = jax.eval_shape(lambda: self._native(jnp.zeros(self._size)))
-        copy = _Copy(self._source, key, value)
-        return eqx.tree_at(lambda law: law._source, self, jax.tree_util.Partial(_same, copy))
+        return eqx.tree_at(lambda law: law._source, self, FrozenCopy(self._source, key, value))
 
     def _native(self, value: Value) -> Array:
         if self._discrete:
@@ -142,41 +139,6 @@ class Foreign(Distribution):
         if measured is not None and not self._has_marginals:
             measured = measured.any(keepdims=True)
         return masked(terms, measured).sum()
-
-
-class _Copy(eqx.Module):
-    """All that we read of a user's distribution, as frozen functions. None stands for its lack."""
-
-    sample: Frozen
-    log_prob: Frozen
-    check: Frozen | None
-    mean: Frozen | None
-    variance: Frozen | None
-    covariance_matrix: Frozen | None
-
-    def __init__(self, source: Callable[[], Any], key: Any, value: Any) -> None:
-        self.sample = freeze(source, key, use=partial(_read, "sample"))
-        self.log_prob = freeze(source, value, use=partial(_read, "log_prob"))
-        self.check = _if_offered(source, "support.check", value)
-        self.mean, self.variance, self.covariance_matrix = (
-            _if_offered(source, name) for name in ("mean", "variance", "covariance_matrix")
-        )
-
-    @property
-    def support(self) -> "_Copy":
-        return self
-
-
-def _read(name: str, source: Callable[[], Any], *args: Any) -> Array:
-    found = operator.attrgetter(name)(source())
-    return jnp.asarray(found(*args) if callable(found) else found)
-
-
-def _if_offered(source: Callable[[], Any], name: str, *example: Any) -> Frozen | None:
-    try:
-        return freeze(source, *example, use=partial(_read, name))
-    except (AttributeError, NotImplementedError, TypeError, ValueError):  # or it is None
-        return None
 
 
 def _same(given: Any) -> Any:

@@ -102,6 +102,7 @@ class Gaussian(ClosedForm):
         self.cov = _arrays.covariance(f"{name} cov", cov, centre.size if centre.ndim else None)
         self.mean = _arrays.spread_to(centre, (centre.shape or self.cov.shape or (1,))[:1])
 
+    @_arrays.usual_rules()
     def sample(self, key: PRNGKeyArray) -> Value:
         """One draw."""
         return self._draw(jax.random.normal(key, self.mean.shape))
@@ -210,6 +211,7 @@ class GaussianMixture(Distribution):
         for index in range(count):
             _arrays.covariance(f"{name} covs[{index}]", self.covs[index], self._size)
 
+    @_arrays.usual_rules()
     def sample(self, key: PRNGKeyArray) -> Value:
         """One draw."""
         normals = jax.random.normal(jax.random.split(key)[1], (self._size,))

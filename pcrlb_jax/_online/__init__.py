@@ -109,8 +109,8 @@ class Online(eqx.Module):
     def _explain(self, model: Model, args: tuple, kind: str, _: int) -> str | None:
         if not isinstance(args[0], OnlineState):  # `init` moves and measures nothing
             return None
-        found = call(steps.suspects, self._fingerprint, False, model, *args)
-        return _culprit.explained(self._fingerprint, model, kind, [found])
+        found = call(steps.suspects, False, model, *args)
+        return _culprit.explained(model, kind, [found])
 
     def _next(self, state: Any, inputs: Any, dt: Any) -> Step:
         shape = (steps.SIZES.runs, self._options.particles, len(self._model.names))

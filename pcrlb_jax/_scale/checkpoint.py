@@ -22,6 +22,9 @@ class Checkpoint:
         self._path, self._identity = path, identity
         self._due = time.monotonic() + _INTERVAL
 
+    def depends_on(self, name: str, code: str) -> None:
+        self._identity = self._identity | {name: code}
+
     def restore(self, arrays: list[np.ndarray]) -> None:
         """Fill these arrays from the file, if there is one."""
         if not self._path.exists():

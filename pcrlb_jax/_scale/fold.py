@@ -13,6 +13,7 @@ from pcrlb_jax import _lapack
 from pcrlb_jax._backend import on_cpu
 from pcrlb_jax._compile import call, compiled
 from pcrlb_jax._errors import is_out_of_memory
+from pcrlb_jax._frozen import fingerprint, fingerprints_in
 from pcrlb_jax._scale.checkpoint import Checkpoint
 from pcrlb_jax._scale.layout import Block, Load, Share, group_count, shape_of
 from pcrlb_jax._scale.programs import Abreast, InTurn, by_rows, whole_on, with_data
@@ -62,14 +63,24 @@ class Fold:
         self._totals = jax.tree.map(lambda x: _zeros((rows, *x.shape), x.dtype), task.empty)
         self._done, self._goal = np.zeros(rows, np.int64), np.zeros((), np.int64)
         self._lock, self._stopped = threading.Lock(), threading.Event()
-        if checkpoint is not None:
-            checkpoint.restore(self._state())
         self._shared = task.shared
         if shape.devices > 1:
             self._shared = _placed(task.shared, whole_on(self._program.devices))
         blocks = self._loaded(self._blocks(self._waves[0], [()] * shape.width, 0))
         example = self._of_wave(self._waves[0]), blocks, *self._shared
         self._add = compiled(self._program, False, *example)
+        if checkpoint is not None:
+            if not all(each.is_complete for each in fingerprints_in(task.shared)):
+                checkpoint.depends_on("model's results", self._first_record())
+            checkpoint.restore(self._state())
+
+    def _first_record(self) -> str:
+        """A hash of its total. It tells models apart by code that no fingerprint can read."""
+        wave, waiting = self._waves[0], [()] * self._shape.width
+        first = next((each[:1] for each in self._members(self._task.records) if len(each)), ())
+        totals = self._step(self._of_wave(wave), self._blocks(wave, [first, *waiting[1:]], 0))
+        with np.errstate(over="ignore"):  # other chunks round differently
+            return fingerprint([np.float32(x[0]) for x in jax.tree.leaves(totals)]).digest
 
     @property
     def goal(self) -> int:

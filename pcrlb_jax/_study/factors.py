@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pcrlb_jax._arrays import Numbers
+from pcrlb_jax._frozen import Named
 from pcrlb_jax._kernels import Additive, Step, returned
 from pcrlb_jax._model import Model
 
@@ -19,14 +20,11 @@ class _Scaled(eqx.Module):
     """`function(step)`, with a factor on each component's variance. It keeps the correlations."""
 
     function: Callable[[Step], Any]
-    factors: Numbers
-    name: str = eqx.field(static=True)
+    factors: Named
 
     def __call__(self, step: Step) -> Array:
-        cov = returned(self.name, self.function(step))
-        if cov.ndim < 2:
-            return cov * self.factors
-        return cov * jnp.sqrt(self.factors[:, None] * self.factors)
+        cov, factors = returned(self.factors.name, self.function(step)), self.factors.value
+        return cov * (factors if cov.ndim < 2 else jnp.sqrt(jnp.outer(factors, factors)))
 
 
 def added(model: Model, sizes: Mapping[str, int]) -> Model:
@@ -36,26 +34,26 @@ def added(model: Model, sizes: Mapping[str, int]) -> Model:
         return isinstance(node, Additive) and callable(node.noise) and node.noise_name in sizes
 
     def scaled(kernel: Additive) -> Additive:
-        noise = _Scaled(kernel.noise, np.ones(sizes[kernel.noise_name]), kernel.noise_name)
+        noise = _Scaled(kernel.noise, Named(np.ones(sizes[kernel.noise_name]), kernel.noise_name))
         return dataclasses.replace(kernel, noise=noise)
 
     return jax.tree.map(lambda node: scaled(node) if wanted(node) else node, model, is_leaf=wanted)
 
 
 def named(model: Model) -> dict[str, Numbers]:
-    nodes = jax.tree.leaves(model, is_leaf=_is_scaled)
-    return {node.name: node.factors for node in nodes if _is_scaled(node)}
+    nodes = jax.tree.leaves(model, is_leaf=_is_factor)
+    return {node.name: node.value for node in nodes if _is_factor(node)}
 
 
 def replaced(model: Model, values: Mapping[str, Any]) -> Model:
     """Wherever they occur: a model with unknown parameters holds its functions twice."""
 
     def change(node: Any) -> Any:
-        given = _is_scaled(node) and node.name in values
-        return dataclasses.replace(node, factors=values[node.name]) if given else node
+        given = _is_factor(node) and node.name in values
+        return dataclasses.replace(node, value=values[node.name]) if given else node
 
-    return jax.tree.map(change, model, is_leaf=_is_scaled) if named(model) else model
+    return jax.tree.map(change, model, is_leaf=_is_factor) if named(model) else model
 
 
-def _is_scaled(node: Any) -> bool:
-    return isinstance(node, _Scaled)
+def _is_factor(node: Any) -> bool:
+    return isinstance(node, Named)

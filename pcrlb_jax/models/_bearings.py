@@ -37,7 +37,7 @@ def bearings_only(
     """
 
     def bearings(state: Float[Array, "4"], step: Step) -> Float[Array, " K"]:
-        east, north = (state[::2] - sensor_positions(step, sensors)).T
+        east, north = (state[None, ::2] - sensor_positions(step, sensors)).T
         return jnp.arctan2(north, east)
 
     return additive(

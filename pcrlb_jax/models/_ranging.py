@@ -45,4 +45,4 @@ def ranging(
 
 
 def _ranges(state: Float[Array, "4"], step: Step) -> Float[Array, " K"]:
-    return jnp.linalg.norm(state[::2] - sensor_positions(step), axis=1)
+    return jnp.linalg.norm(state[None, ::2] - sensor_positions(step), axis=1)

@@ -78,7 +78,6 @@ def _ground(state: Float[Array, "2"], step: Step) -> Float[Array, ""]:
     cell = jnp.floor(jax.lax.stop_gradient(place))  # the spline is smooth from cell to cell
     t, s = place - cell, 1 - (place - cell)
     weights = jnp.stack([s**3, 4 - 3 * t**2 * (2 - t), 4 - 3 * s**2 * (2 - s), t**3]) / 6
-    near = jnp.clip(cell + jnp.arange(-1.0, 3)[:, None], 0, np.array(relief.shape) - 1.0).astype(
-        int
-    )
+    last = np.array([relief.shape]) - 1.0
+    near = jnp.clip(cell[None] + jnp.arange(-1.0, 3)[:, None], 0, last).astype(int)
     return weights[:, 0] @ relief[near[:, :1], near[:, 1]] @ weights[:, 1]

@@ -154,7 +154,7 @@ def test_a_variance_that_only_a_gaussian_filter_reads():
     assert_allclose([posterior_variance(1.0), posterior_variance(2.0)], [2 / 3, 1])
 
 
-@pytest.mark.parametrize("place", ["jit", "custom_jvp"])
+@pytest.mark.parametrize("place", ["jit", "custom_jvp", "callback"])
 def test_a_checkpoint_of_another_model_is_refused(place, tmp_path):
     def run(gain):
         function = HIDING_PLACES[place](np.array([gain]))
