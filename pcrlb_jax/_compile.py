@@ -79,6 +79,8 @@ def compiled(
     executable, alone = _executable(program, types, brief)
 
     def run_compiled(*args: Any) -> Any:
+        if executable.exception():  # perhaps for want of memory, so a later call tries again
+            _executable.cache_clear()
         if not alone:
             return executable.result()(_arrays_in(args))
         with _ONE_AT_A_TIME:
@@ -120,7 +122,8 @@ def _executable(program: _Program, types: tuple, brief: bool) -> tuple[Future, b
     traced = program.trace or traced_for(program, types)
     lowered = _lapack.lowered_without(traced) if program.avoids_lapack else traced.lower()
     background = ThreadPoolExecutor(1)
-    choices = tuple(options | _LIGHTLY if brief else options for options in _CPU_CHOICES)
+    lightly = brief and not jax.config.values["jax_disable_most_optimizations"]  # that does less
+    choices = tuple(options | _LIGHTLY if lightly else options for options in _CPU_CHOICES)
     executable = background.submit(_compile, lowered, choices if on_cpu() else ())
     background.shutdown(wait=False)
     return executable, on_cpu() and _lapack.is_called(lowered)
