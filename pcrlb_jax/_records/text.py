@@ -1,6 +1,5 @@
-"""Text files: their encoding, and what separates their cells."""
+"""Text files, and what separates their cells."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -8,18 +7,15 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import chardet
+
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._records.cells import Row, is_comment, is_missing, is_value
 from pcrlb_jax._records.layout import HEAD, tabulate
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import Table, matches
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # those that are least likely inside a cell come first
 _ONE_COLUMN = "\x1f"  # a separator that no file has
 _DECLARED = re.compile(r'"?sep=(.)"?\s*')
@@ -30,7 +26,15 @@ _SAMPLE = 200  # lines
 
 
 def read(source: str, content: bytes, request: Request) -> Table:
-    encoding = request.encoding or _encoding(source, content)
+    content = content.removesuffix(b"\n\x1a")  # DOS marks the end of a file so
+    encoding = request.encoding or chardet.detect(
+        content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1
+    ).get("encoding")
+    if encoding is None:
+        raise InputError(
+            f"{source} is not a kind of file that can be read. Give a text table, or an .xlsx, "
+            f".npy, .npz or .mat file. If it is text, give its {option('encoding')}."
+        )
     # A wrong letter in a name or a note does no harm, and one in a number is refused.
     lines = io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
     try:
@@ -56,27 +60,6 @@ def _has_one_name_for_date_and_time(head: list[str]) -> bool:
     lines = [line.lstrip("#% ") for line in head if line.strip()]
     first = next((i for i, line in enumerate(lines) if _DATE_AND_TIME.search(line)), 0)
     return first > 0 and len(lines[first - 1].split()) == len(lines[first].split()) - 1
-
-
-def _encoding(source: str, content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if sum(byte < 9 or 13 < byte < 26 for byte in start) > len(start) / 20:
-        raise InputError(
-            f"{source} is not a kind of file that can be read. Give a text table, or an .xlsx, "
-            ".npy, .npz or .mat file; or read it with pandas, and pass the frame."
-        )
-    try:
-        if not content.isascii():
-            content.decode()
-    except UnicodeError:
-        return "utf-8" if content.startswith(codecs.BOM_UTF8) else "cp1252"
-    return "utf-8"
 
 
 def _split(lines: Iterable[str], separator: str, strict: bool) -> Any:

@@ -210,3 +210,22 @@ def test_a_written_table_reads_back_the_same(read, y, sep, decimal, encoding, ga
     found = read(text.encode(encoding), missing=[])
     assert_array_equal(found.y[0], y)
     assert_array_equal(found.times, times)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("name", ["Höhe", "año", "Å", "d [µm]", "T (°C)", "m/s²", "prix €"])
+def test_a_short_file_keeps_the_letters_of_its_names(read, name, encoding):
+    assert read(f"t;{name}\n0;1,5\n".encode(encoding), columns=name).y.tolist() == [[[1.5]]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_letter_beyond_ascii_may_come_last(read, encoding):
+    content = "y\n" + "1.234567890123456\n" * 15_000 + "1\xa0000.5\n"
+    assert read(content.encode(encoding), separator=";").y[0, -1, 0] == 1000.5
+
+
+def test_text_that_is_taken_for_binary_is_read_once_its_encoding_is_given(read):
+    content = f"\x1b[1mRadar log\x1b[0m\n{CLEAN}"
+    with pytest.raises(pcrlb.InputError, match="If it is text, give its encoding="):
+        read(content)
+    assert read(content, encoding="utf-8").times.tolist() == [0, 0.5, 2]
