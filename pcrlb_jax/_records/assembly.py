@@ -65,7 +65,8 @@ def records_of(table: Table, roles: Roles, request: Request) -> list[_Record]:
                 int(order[backward[0] + 1]),
                 roles.time[-1],
                 f"runs backward from row {table.rows[order[backward[0]]]}. Put the rows in order "
-                f"of time, or tell the records apart with {option('sequence')}.",
+                f"of time, or tell the records apart with {option('sequence')}. If the log passes "
+                "midnight, its times need the date.",
             )
         values, kept = _merge(values, m, np.append(True, ~same | (np.diff(clock) > 0)))
         record, clock = record[kept], clock[kept]

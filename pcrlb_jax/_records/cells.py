@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 Row = tuple[int, Sequence[Any]]  # its number from 1, and its cells
 
 MISSING = frozenset({
@@ -20,22 +22,30 @@ _DAY = (
     rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d\d?[- ]{_MONTH}[- ]\d+|{_MONTH} \d\d?,? \d+"
 )
 _DATE = re.compile(rf"({_DAY})((t|,? +){_CLOCK})?|{_CLOCK}|\d{{8}}t\d{{6}}z?", re.IGNORECASE)
-_NUMBER = re.compile(
-    r"[-+−]?((\d{1,3}([.,'’ \xa0\u202f]\d{3})+|\d+)([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?|[-+]?inf",
-    re.IGNORECASE,
-)
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+NUMBER = {
+    mark: re.compile(
+        rf"[-+−]?(([1-9]\d{{0,2}}([{other}'’ \xa0\u202f\u2009]\d{{3}})+|\d+)([{mark}]\d*)?"
+        rf"|[{mark}]\d+)([eEdD][-+−]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
 COMMENT = re.compile(r"\s*(#+|%+|//|```)")
 _SPREADSHEET_ERROR = re.compile(r"\s*#[A-Z/0]+[!?]")
 
 
-def is_missing(cell: Any) -> bool:
-    return cell.strip(BLANKS).lower() in MISSING if isinstance(cell, str) else cell != cell
+def is_missing(cell: Any, marks: Sequence[str] | None = None) -> bool:
+    """`marks` are the user's own, in lower case."""
+    if not isinstance(cell, str):
+        return cell != cell
+    word = cell.strip(BLANKS).lower()
+    return word in MISSING or word in (marks or ())
 
 
 def is_date(cell: Any) -> bool:
     if isinstance(cell, str):
         return _DATE.fullmatch(cell.strip(BLANKS)) is not None
-    return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
+    return isinstance(cell, _TIME_TYPES)
 
 
 def is_value(cell: Any) -> bool:
@@ -43,7 +53,13 @@ def is_value(cell: Any) -> bool:
     if not isinstance(cell, str):
         return not is_missing(cell)
     cell = cell.strip(BLANKS)
-    return (_NUMBER.fullmatch(cell) is not None and not cell.endswith(",")) or is_date(cell)
+    is_number = bool(decimal_marks(cell)) or cell.lower().lstrip("+-") == "inf"
+    return (is_number and not cell.endswith(",")) or is_date(cell)
+
+
+def decimal_marks(cell: str) -> list[str]:
+    """Those with which it is a number. `1,234` and `5` are numbers with either."""
+    return [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(cell)]
 
 
 def is_word(cell: Any) -> bool:

@@ -2,24 +2,15 @@
 
 import contextlib
 import itertools
-import re
-from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from pcrlb_jax._records.cells import BLANKS, MISSING, is_date
+from pcrlb_jax._records.cells import BLANKS, MISSING, NUMBER, decimal_marks, is_date
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import TEXT, Table
 
 _GROUPING = str.maketrans("−dD", "-ee", "'’ \xa0\u202f\u2009")
-_PATTERNS = {
-    mark: re.compile(
-        rf"[-+−]?(([1-9]\d{{0,2}}([{other}'’ \xa0\u202f\u2009]\d{{3}})+|\d+)([{mark}]\d*)?"
-        rf"|[{mark}]\d+)([eEdD][-+−]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SENTINELS = (-99.0, -99.9, -999.0, -999.25, -999.9, -9999.0, -9999.9, -99999.0, -999999.0)
 _SENTINELS += (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0)
@@ -31,21 +22,13 @@ def as_text(cells: np.ndarray) -> list[str]:
     return cells.tolist() if cells.dtype == TEXT else [str(cell).strip(BLANKS) for cell in cells]
 
 
-def absent(cells: np.ndarray, request: Request) -> Bool[np.ndarray, " rows"]:
-    return _absent(as_text(cells), request) if cells.dtype.kind in "TO" else np.isnan(cells)
-
-
-def _absent(text: list[str], request: Request) -> Bool[np.ndarray, " rows"]:
-    words = MISSING | {word.lower() for word in request.missing or ()}
-    return np.fromiter(map(words.__contains__, map(str.lower, text)), bool, len(text))
-
-
 def numbers(table: Table, column: int, request: Request) -> Float[np.ndarray, " rows"]:
     """NaN where a value is missing."""
     cells = table.columns[column]
     if cells.dtype.kind in "TO":
         text, values = as_text(cells), np.full(len(cells), np.nan)
-        written = ~_absent(text, request)
+        gaps = MISSING.union(request.missing or ())
+        written = np.array([cell.lower() not in gaps for cell in text], bool)
         if cells.dtype == object:  # a spreadsheet's own numbers have no decimal mark to misread
             typed = np.array([isinstance(cell, int | float | np.number) for cell in cells])
             values[typed], written = cells[typed], written & ~typed
@@ -55,15 +38,11 @@ def numbers(table: Table, column: int, request: Request) -> Float[np.ndarray, " 
         values = cells.astype(float)
     else:
         raise table.refusal(0, column, f"is not a real number. Check {option('columns')}.")
-    marks = [float(word) for word in request.missing or () if _PATTERNS["."].fullmatch(word)]
+    marks = [float(word) for word in request.missing or () if NUMBER["."].fullmatch(word)]
     as_stored = np.array(marks, cells.dtype if cells.dtype.kind == "f" else float)
     values[np.isin(values, as_stored)] = np.nan
-    if np.isinf(values).any():
-        raise table.refusal(
-            int(np.isinf(values).argmax()),
-            column,
-            f"is not finite. Correct it, or add it to {option('missing')} if it means no value.",
-        )
+    remedy = f"Correct it, or add it to {option('missing')} if it means no value."
+    table.refuse(np.isinf(values), column, f"is not finite. {remedy}")
     return values
 
 
@@ -95,9 +74,9 @@ def _parsed(
         with contextlib.suppress(ValueError):
             pointed = text if mark == "." else (cell.replace(",", ".") for cell in text)
             return np.fromiter(map(float, pointed), float, len(text))
-    values, pattern = np.empty(len(text)), _PATTERNS[mark]
+    values = np.empty(len(text))
     for index, cell in enumerate(text):
-        if pattern.fullmatch(cell):
+        if NUMBER[mark].fullmatch(cell):
             values[index] = float(cell.replace(other, "").replace(mark, ".").translate(_GROUPING))
         elif cell.lower() in _TRUTH:
             values[index] = _TRUTH[cell.lower()]
@@ -107,7 +86,7 @@ def _parsed(
 
 
 def _not_a_number(cell: str, mark: str, row: int) -> str:
-    if any(pattern.fullmatch(cell) for pattern in _PATTERNS.values()):
+    if decimal_marks(cell):
         return f"does not have the decimal mark {mark!r}. Correct it, or give {option('decimal')}."
     if is_date(cell):
         return f"is a date, not a number. Check {option('columns')} and {option('time')}."
@@ -117,25 +96,18 @@ def _not_a_number(cell: str, mark: str, row: int) -> str:
     )
 
 
-def _readings(text: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """The index of each number that has a point or a comma, and what its decimal mark could be."""
-    for index, cell in enumerate(text):
-        if "." in cell or "," in cell:
-            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
-            yield from [(index, marks)] if marks else []
-
-
 def _decimal_mark(table: Table, column: int, rows: np.ndarray, text: list[str]) -> str:
     """By the column's own cells, or else the other columns'. `1,234` could have either."""
     either = []
-    for index, marks in _readings(text):
-        if len(marks) == 1:
-            return marks[0]
-        either.append(index)
+    for index, cell in enumerate(text):
+        if ("." in cell or "," in cell) and (marks := decimal_marks(cell)):
+            if len(marks) == 1:
+                return marks[0]
+            either.append(index)
     if not either:
         return "."
-    others = [as_text(cells[:_EVIDENCE]) for cells in table.columns if cells.dtype == TEXT]
-    found = {marks[0] for cells in others for _, marks in _readings(cells) if len(marks) == 1}
+    others = (cell for cells in table.columns if cells.dtype == TEXT for cell in cells[:_EVIDENCE])
+    found = {marks[0] for marks in map(decimal_marks, others) if len(marks) == 1}
     if len(found) == 1:
         return found.pop()
     # Three decimals are common. Only semicolons, or hundreds among them, suggest thousands.

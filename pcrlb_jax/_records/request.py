@@ -65,11 +65,12 @@ class Request(NamedTuple):
         for name, (holds, need) in valid.items():
             if getattr(given, name) is not None and not holds:
                 raise InputError(f"{name} is {getattr(given, name)!r}. Give {need}.")
+        marks = tuple(str(mark).lower() for mark in _listed(given.missing))
         return given._replace(
             **choices,
             separator=separator,
             header=None if given.header is None else _arrays.count("header", given.header, 0),
-            missing=None if given.missing is None else tuple(map(str, _listed(given.missing))),
+            missing=None if given.missing is None else marks,
         )
 
 

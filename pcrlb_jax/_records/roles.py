@@ -1,24 +1,27 @@
 """Which columns are the measurements, the time, the inputs and the record's label."""
 
+import contextlib
+import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
 from pcrlb_jax._errors import InputError, warn
-from pcrlb_jax._records.cells import is_date, is_value
-from pcrlb_jax._records.numbers import absent, numbers
+from pcrlb_jax._records.cells import is_date, is_missing, is_value
+from pcrlb_jax._records.numbers import numbers
 from pcrlb_jax._records.request import Request, option
-from pcrlb_jax._records.table import Table, bare, key
-from pcrlb_jax._records.times import times
+from pcrlb_jax._records.table import Table, bare, key, spaced
+from pcrlb_jax._records.times import UNIT, times
 
 _TIME = re.compile(
     r"(t|times?|time ?stamps?|stamp|date ?time|dates?|years?|epoch|(unix|elapsed)( ?time)?"
-    r"|seconds|zeit|datum|temps|tiempo)( (s|sec|ms|us|ns|utc))?"
+    rf"|seconds|zeit|datum|temps|tiempo)( (utc|{UNIT.pattern}))?"
 )
 _INDEX = re.compile(r"|unnamed: \d+|index|idx|k|step|row|no|nr|sample|frame|scan|seq|id")
 _RECORD = re.compile(
-    r"id|(sequence|seq|run|record|trial|track|target|flight|episode|session|series|trajectory)"
+    r"id|(sequence|seq|run|record|trial|track|target|flight|episode|session|series|trajectory"
+    r"|ship|vessel|vehicle|aircraft|mmsi|imo|icao(24)?|call ?sign)"
     r"( ?(id|no|name))?"
 )
 _SENSOR = re.compile(r"(sensor|channel|anchor)( ?(id|no|name|type))?")
@@ -40,8 +43,9 @@ class Roles(NamedTuple):
 
 def assign(table: Table, request: Request, earlier: Roles | None) -> Roles:
     """Each file gets the same roles as the `earlier` one, wherever its columns stand."""
-    found = [table.find(getattr(request, role), role) for role in Roles._fields[:4]]
-    columns, time, inputs, sequence = found
+    columns, time, inputs, sequence = (
+        table.find(getattr(request, role), role) for role in Roles._fields[:4]
+    )
     for role, chosen, most in (("time", time, 2), ("sequence", sequence, 1)):
         if len(chosen) > most:
             raise InputError(
@@ -53,60 +57,46 @@ def assign(table: Table, request: Request, earlier: Roles | None) -> Roles:
             f"{table.source}: column {table.label(twice[0])} is given twice among columns, time "
             "and sequence. Give each column one role."
         )
-    rest = [column for column in range(len(table.names)) if column not in taken + inputs]
-    if columns:
-        _warn_of_ignored(table, rest, bool(time), bool(sequence), request)
-    else:
-        time += [] if time else _time_among(table, rest, request)
-        rest = [column for column in rest if column not in time]
-        columns += _measurements_among(table, rest, bool(time), request)
-    names = [table.names[column] for column in columns]
-    if earlier is None:
-        return Roles(columns, time, inputs, sequence, names)
-    keys, order = (list(map(key, each)) for each in (names, earlier.names))
-    if not request.columns and sorted(keys) == sorted(order):
-        places = {
-            name: iter([c for c, k in zip(columns, keys, strict=True) if k == name])
-            for name in keys
-        }
-        columns = [next(places[name]) for name in order]
-    elif not request.columns or len(columns) != len(earlier.columns):
+    rest = {
+        column: bare(spaced(name))
+        for column, name in enumerate(table.names)
+        if column not in taken + inputs
+    }
+    if not columns:
+        time = time or _time_among(table, rest)
+        rest = {column: name for column, name in rest.items() if column not in time}
+        columns = _measurements_among(table, rest, bool(time), request)
+    elif not sequence:
+        _warn_of_ignored(table, rest, request)
+    roles = Roles(columns, time, inputs, sequence, [table.names[column] for column in columns])
+    return roles if earlier is None else _aligned(table.source, roles, earlier, request)
+
+
+def _aligned(source: str, roles: Roles, earlier: Roles, request: Request) -> Roles:
+    """The roles of a later file, with its measurements in the first file's order."""
+    keys, order = (list(map(key, each.names)) for each in (roles, earlier))
+    if len(keys) != len(order) or not (request.columns or sorted(keys) == sorted(order)):
         raise InputError(
-            f"{table.source} has the measurements {names}, and the first file has "
+            f"{source} has the measurements {roles.names}, and the first file has "
             f"{earlier.names}. Name them with {option('columns')}."
         )
-    if bool(time) != bool(earlier.time) or len(inputs) != len(earlier.inputs):
+    if bool(roles.time) != bool(earlier.time) or len(roles.inputs) != len(earlier.inputs):
         raise InputError(
-            f"{table.source} does not have the same time and inputs as the first file. "
+            f"{source} does not have the same time and inputs as the first file. "
             f"Name them with {option('time')} and {option('inputs')}."
         )
-    return Roles(columns, time, inputs, sequence, earlier.names)
+    columns = np.array(roles.columns)
+    if not request.columns:
+        columns[np.argsort(order, kind="stable")] = columns[np.argsort(keys, kind="stable")]
+    return roles._replace(columns=columns.tolist(), names=earlier.names)
 
 
-def _sample(table: Table, column: int, request: Request) -> list[object]:
-    cells = table.columns[column]
-    if absent(cells[:_SAMPLE], request).any():
-        cells = cells[~absent(cells, request)]
-    return cells[:_SAMPLE].tolist()
-
-
-def _first_numbers(table: Table, column: int, request: Request) -> np.ndarray:
-    """Enough to tell a counter. If they are in doubt, reading the whole column will say so."""
-    try:
-        return numbers(
-            table._replace(columns=[c[:_SAMPLE] for c in table.columns]), column, request
-        )
-    except InputError:
-        return numbers(table, column, request)
-
-
-def _time_among(table: Table, rest: list[int], request: Request) -> list[int]:
-    def is_time(column: int) -> bool:
-        cells = table.columns[column]
-        dated = cells.dtype.kind in "mM" or any(map(is_date, cells[:20].tolist()))
-        return dated or _TIME.fullmatch(bare(table.names[column])) is not None
-
-    found = list(filter(is_time, rest))
+def _time_among(table: Table, rest: dict[int, str]) -> list[int]:
+    found = [
+        column
+        for column, name in rest.items()
+        if _TIME.fullmatch(name) or any(map(is_date, table.columns[column][:20]))
+    ]
     if len(found) > 1:
         raise InputError(
             f"{table.source} has several columns that may be the time: "
@@ -116,14 +106,16 @@ def _time_among(table: Table, rest: list[int], request: Request) -> list[int]:
     return found
 
 
-def _measurements_among(table: Table, rest: list[int], timed: bool, request: Request) -> list[int]:
+def _measurements_among(
+    table: Table, rest: dict[int, str], timed: bool, request: Request
+) -> list[int]:
     found = []
-    for column in rest:
-        name, cells = bare(table.names[column]), _sample(table, column, request)
-        unnamed = not name and any(table.names)
-        doubt = None
+    for column, name in rest.items():
+        written = (cell for cell in table.columns[column] if not is_missing(cell, request.missing))
+        cells, doubt = list(itertools.islice(written, _SAMPLE)), None
         if not cells:
-            found += [column] if name or len(table.names) == 1 else []
+            if not name and len(table.names) > 1:
+                continue
         elif _RECORD.fullmatch(name) and not request.sequence and _repeats(table, column):
             doubt = f"the label of a record. If so, give {option('sequence')}"
         elif _SENSOR.fullmatch(name) and _repeats(table, column):
@@ -132,28 +124,41 @@ def _measurements_among(table: Table, rest: list[int], timed: bool, request: Req
             continue
         elif any(map(is_date, cells)) or _TIME.fullmatch(name):
             doubt = "a time"
-        elif (name or unnamed) and _INDEX.fullmatch(name):
+        elif (name or any(table.names)) and _INDEX.fullmatch(name):
             values = numbers(table, column, request)
             cut = bool(request.sequence) or table.records > 1
-            if not (_counts(values) and (cut or values[-1] - values[0] == len(values) - 1)):
-                doubt = f"an index that skips, or starts again without {option('sequence')}"
+            if _counts(values) and (cut or values[-1] - values[0] == len(values) - 1):
+                continue
+            doubt = f"an index that skips, or starts again without {option('sequence')}"
         elif _LABEL.fullmatch(name) or _RECORD.fullmatch(name):
             doubt = "a label, a time or an input"
-        elif len(rest) > 1 and _ticks(_first_numbers(table, column, request), column, name, timed):
-            doubt = f"an index or the time. If it is the time, give {option('time')}"
-        else:
-            found.append(column)
+        elif len(rest) > 1:
+            values = _first_numbers(table, column, request)
+            if _ticks(values, column, name, timed):
+                doubt = f"an index or the time. If it is the time, give {option('time')}"
+            elif not request.sequence and _take_turns(values):
+                doubt = f"a label, as its values take turns. If so, give {option('sequence')}"
         if doubt:
             raise InputError(
                 f"{table.source}: column {table.label(column)} may be {doubt}. Name the "
                 f"measurements with {option('columns')}, from: {table.listing()}."
             )
+        found.append(column)
     if not found:
         raise InputError(
             f"{table.source} has no column of numbers left to be the measurements. Name them with "
             f"{option('columns')}, from: {table.listing()}."
         )
     return found
+
+
+def _first_numbers(table: Table, column: int, request: Request) -> np.ndarray:
+    """Enough to tell a counter. If they are in doubt, reading the whole column will say so."""
+    head = table._replace(columns=[cells[:_SAMPLE] for cells in table.columns])
+    try:
+        return numbers(head, column, request)
+    except InputError:
+        return numbers(table, column, request)
 
 
 def _repeats(table: Table, column: int) -> bool:
@@ -176,24 +181,36 @@ def _ticks(values: np.ndarray, column: int, name: str, timed: bool) -> bool:
     return _counts(values) or (not timed and bool(even or (column == 0 and rising)))
 
 
-def _warn_of_ignored(
-    table: Table, rest: list[int], timed: bool, labelled: bool, request: Request
-) -> None:
+def _take_turns(values: np.ndarray) -> bool:
+    """Whether a few whole numbers come round strictly in turn, or long serial numbers recur."""
+    values = values[~np.isnan(values)]
+    labels = np.unique(values)
+    if (
+        len(labels) < 2
+        or np.any(labels % 1)
+        or np.count_nonzero(np.diff(values)) < 2 * len(labels) - 1
+    ):
+        return False
+    in_turn = np.array_equal(values[len(labels) :], values[: -len(labels)])
+    if labels[0] < 1e6:
+        return in_turn and len(values) >= _ENOUGH
+    return in_turn or np.diff(labels).max() > 1000  # a still sensor's readings lie close together
+
+
+def _warn_of_ignored(table: Table, rest: dict[int, str], request: Request) -> None:
     """A column that was left out may change what the rows mean."""
-    for column in rest:
-        name, where = bare(table.names[column]), f"{table.source}: column {table.label(column)}"
-        if not labelled and _RECORD.fullmatch(name) and _repeats(table, column):
+    for column, name in rest.items():
+        where = f"{table.source}: column {table.label(column)}"
+        if _RECORD.fullmatch(name) and _repeats(table, column):
             warn(
                 f"{where} seems to tell records apart, but all rows are read as one record. "
                 f"Give {option('sequence')}."
             )
-        if not timed and not labelled and _TIME.fullmatch(name):
-            try:
+        if not request.time and _TIME.fullmatch(name):
+            with contextlib.suppress(InputError):
                 steps = np.diff(times(table, [column], request))
-            except InputError:
-                continue
-            if steps.size and np.ptp(steps) > 0.2 * np.abs(steps).mean():
-                warn(
-                    f"{where} has uneven steps, but the rows are read as one unit of time apart. "
-                    f"Give {option('time')}."
-                )
+                if steps.size and np.ptp(steps) > 0.2 * np.abs(steps).mean():
+                    warn(
+                        f"{where} has uneven steps, but the rows are read as one unit of time "
+                        f"apart. Give {option('time')}."
+                    )

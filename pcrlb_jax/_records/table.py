@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._records.request import Choice, option
@@ -41,6 +41,11 @@ class Table(NamedTuple):
             place += f" of record {row * self.records // len(self.rows)}"
         return InputError(f"{place}: {'the empty cell' if value == '' else repr(value)} {problem}")
 
+    def refuse(self, wrong: Bool[np.ndarray, " rows"], column: int, problem: str) -> None:
+        """Raise the refusal of the first cell that is `wrong`, if any is."""
+        if wrong.any():
+            raise self.refusal(int(wrong.argmax()), column, problem)
+
     def find(self, choice: Choice, role: str) -> list[int]:
         return [column for item in choice for column in self._find(item, role)]
 
@@ -74,6 +79,11 @@ def key(name: str) -> str:
 def bare(name: str) -> str:
     """Its key, without a unit in brackets, the struct that holds it, or its place in a matrix."""
     return key(_UNIT.sub("", _variable(name)).rstrip(".").rpartition(".")[2])
+
+
+def spaced(name: str) -> str:
+    """`ElapsedMillis` as two words. A lone letter, as in `mS` or `dT`, is no word."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
 
 
 def matches(names: Sequence[str], wanted: str) -> list[int]:

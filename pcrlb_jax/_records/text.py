@@ -7,8 +7,6 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import chardet
-
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._records.cells import Row, is_comment, is_missing, is_value
 from pcrlb_jax._records.layout import HEAD, tabulate
@@ -21,11 +19,14 @@ _ONE_COLUMN = "\x1f"  # a separator that no file has
 _DECLARED = re.compile(r'"?sep=(.)"?\s*')
 _COMMA_NUMBER = re.compile(r"[-+−]?(0|[1-9][\d.]*)(,\d+)?([eE][-+]?\d+)?")
 _DATE_AND_TIME = re.compile(r'(?<![\d"])\d+[-/.]\d+[-/.]\d+ \d+:\d\d[^\s"]*')
+_COMMENTED_NAMES = re.compile(r"[#%] ?\S+,\S+\s*")
 _NEARLY_ALL = 0.9
 _SAMPLE = 200  # lines
 
 
 def read(source: str, content: bytes, request: Request) -> Table:
+    import chardet  # slow to import
+
     content = content.removesuffix(b"\n\x1a")  # DOS marks the end of a file so
     encoding = request.encoding or chardet.detect(
         content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1
@@ -104,7 +105,7 @@ def _separator(source: str, head: list[str], request: Request) -> str:
     merits = {separator: merit(separator) for separator in _SEPARATORS}
     best = max(_SEPARATORS, key=merits.__getitem__)
     if best == "," and sample and all(_is_one_number(line.strip()) for line in sample):
-        return _comma_or_decimal(source, lines, request)
+        return _comma_or_decimal(source, head, lines, request)
     if best in (",", " ") and merits[" "][0] and _is_spaced(sample):
         return " "
     if best == " ":  # blanks also stand within notes, and beside units
@@ -129,7 +130,7 @@ def _is_one_number(line: str) -> bool:
     return is_missing(line) or (_COMMA_NUMBER.fullmatch(line) is not None and is_value(line))
 
 
-def _comma_or_decimal(source: str, lines: list[str], request: Request) -> str:
+def _comma_or_decimal(source: str, head: list[str], lines: list[str], request: Request) -> str:
     """Lines such as `1,5` are two whole numbers, or one number with a decimal comma."""
     first = next(index for index, line in enumerate(lines) if _is_one_number(line.strip()))
     header = lines[first - 1].strip() if first else ""
@@ -139,7 +140,7 @@ def _comma_or_decimal(source: str, lines: list[str], request: Request) -> str:
     uneven = any("," not in line for line in lines[first:])
     if request.decimal == "," or named or uneven or (header and " " not in header):
         return _ONE_COLUMN
-    if request.decimal == ".":
+    if request.decimal == "." or any(map(_COMMENTED_NAMES.fullmatch, head)):
         return ","
     raise InputError(
         f"{source} has rows such as {lines[first].strip()!r}, which could be two columns or one "

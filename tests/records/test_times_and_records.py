@@ -40,10 +40,58 @@ def log(first, second, name="time"):
         (log("05/03/24 12:00", "06/03/24 12:00"), "%d/%m/%y %H:%M", NOON, DAY),
         (log("12:00:00", "12:00:00.25"), None, DAY / 2, 0.25),
         (log("12:30", "12:31"), "%M:%S", 750, 1),
+        (log("12:30:50", "12:31:00"), "%M:%S:%f", 750.5, 0.5),
+        (log("11:59 AM", "12:01 PM"), None, DAY / 2 - 60, 120),
+        (log("Mar 05 10:00:00", "Mar 06 10:00:05"), "%b %d %H:%M:%S", 36000, DAY + 5),
+        (log("Feb 29 10:00", "Mar 01 10:00"), "%b %d %H:%M", 36000, DAY),
+        (log("31.03.", "02.04."), "%d.%m.", 0, 2 * DAY),
+        (log("059 10:00", "061 10:00"), "%j %H:%M", 36000, 2 * DAY),
+        (log("Mon 10:00", "Mon 11:00"), "%a %H:%M", 36000, 3600),
+        (log(NOON, NOON + 365 * DAY), None, NOON, 365 * DAY),
     ],
 )
 def test_times(read, content, form, start, step):
     assert_allclose(read(content, time_format=form).times - start, [0, step], rtol=0, atol=3e-7)
+
+
+UNITS = {
+    1e-3: "ElapsedMillis elapsedmillis timeMs TimeMS timems Time(mS) tMs utcTimeMillis UnixMilli "
+    "MilliSeconds milli_seconds t/msec",
+    1e-6: "TimeUS timestampUs t[µs] ElapsedMicros microSec",
+    1e-9: "TimeNanos nanoTime stamp.nanosec timestampns",
+    1: "ElapsedSeconds times timestamps status_items",
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"), [(name, unit) for unit, names in UNITS.items() for name in names.split()]
+)
+def test_a_unit_in_the_name_is_found_however_the_words_are_joined(read, name, unit):
+    assert_allclose(read(log(500, 510, name), time=name).times, [500 * unit, 510 * unit])
+
+
+@pytest.mark.parametrize(
+    ("cells", "form", "message"),
+    [
+        (("Feb 28", "Mar 01"), "%b %d", "'Mar 01' is past New Year or 28 February. Add the year"),
+        (("Dec 31", "Jan 01"), "%b %d", "'Jan 01' is past New Year"),
+        (("23:59", "00:01"), "%H:%M", "'00:01' runs backward.*passes midnight"),
+        (("Mon 10:00", "Tue 10:05"), "%a %H:%M", "'Tue 10:05' is on another day. Add the date"),
+    ],
+)
+def test_a_time_that_depends_on_what_its_format_leaves_out_is_refused(read, cells, form, message):
+    with pytest.raises(pcrlb.InputError, match=f"row 3, column 'time': {message}"):
+        read(log(*cells), time_format=form)
+
+
+@pytest.mark.parametrize(
+    ("start", "step"), [(998 * 10**8, 10**8), (5 * 10**9, 20_000_123), (0, 10**7)]
+)
+def test_nanoseconds_since_a_clock_started_need_their_unit(read, start, step):
+    content = "%time,field.range\n" + "".join(f"{start + k * step},{k % 2}\n" for k in range(5))
+    with pytest.raises(pcrlb.InputError, match=r"row 2, column 'time'.*time_format=.*'ns'"):
+        read(content)
+    assert_allclose(np.diff(read(content, time_format="ns").times), step / 1e9)
 
 
 def test_a_date_and_a_time_of_day_in_two_columns(read):
@@ -61,6 +109,8 @@ def test_a_date_and_a_time_of_day_in_two_columns(read):
         (log("2024-03-05", "2024-02-30"), "row 3, column 'time': '2024-02-30' cannot be read"),
         (log("2024-03-05T12:00Z", "2024-03-05T13:00"), "row 3.*time zone"),
         (log(NOON * 1000, NOON * 1000 + 10), "row 2.*Unix time in ms.*time_format='ms'"),
+        (log(5, 6, "t [10 ms]"), "row 2.*another unit than seconds.*time_format"),
+        (log(5, 6, "t_ms [s]"), "row 2.*another unit than seconds.*time_format"),
         (log(20240131, 20240201), "row 2.*may be a date.*'%Y%m%d'"),
         (log(45356.5, 45356.5 + 2 / DAY), "row 2.*count of days"),
         (log(45356, 45357, "date"), "row 2.*count of days"),
@@ -145,3 +195,35 @@ def test_a_column_that_was_left_out_and_matters_is_pointed_out(read, content, me
     with pytest.warns(pcrlb.BoundWarning, match=message) as caught:
         assert read(content, columns="y").times is None
     assert caught[0].filename.endswith("conftest.py")
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("MMSI", [244660123, 211345670, 636019825]),
+        ("MMSI", [244660123, 211345670, 636019825] * 4),
+        ("transponder", [244660123, 244660124, 244660125] * 2),
+        ("transponder", [9176187, 9811000, 9811000, 9176187, 9321483, 9176187, 9321483]),
+        ("buoy", [41, 17, 23] * 3),
+        ("buoyId", [41, 41, 17]),
+        ("Vessel", ["Ada", "Bo", "Ada"]),
+    ],
+)
+def test_targets_that_share_a_table_are_not_read_as_one_record(read, name, labels):
+    rows = [f"{k},{label},{np.sin(k):.4f}" for k, label in enumerate(labels)]
+    content = "\n".join([f"t,{name},lat", *rows])
+    with pytest.raises(pcrlb.InputError, match=f"column '{name}' may be .*label.*columns="):
+        read(content)
+    assert len(read(content, sequence=name).y) == len(set(labels))
+
+
+def test_long_whole_readings_of_a_still_sensor_are_measurements(read):
+    readings = (523456789 + np.array([0, 2, 1, 0, 0, 2, 1, 2, 0, 1])).tolist()
+    content = "t,lat,h\n" + "".join(f"{k},{value},0.5\n" for k, value in enumerate(readings))
+    assert read(content).y[0, :, 0].tolist() == readings
+
+
+@pytest.mark.parametrize("name", ["ElapsedMillis", "elapsed_millis", "TimeMS"])
+def test_a_time_is_found_by_a_name_with_its_unit(read, name):
+    y, times, _ = read(f"y,{name}\n1,500\n2,510\n")
+    assert (y.tolist(), times.tolist()) == ([[[1], [2]]], [0.5, 0.51])
