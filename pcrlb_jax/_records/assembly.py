@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pcrlb_jax._errors import InputError
+from pcrlb_jax._records.cells import UNCALCULATED
 from pcrlb_jax._records.numbers import as_text, numbers, refuse_sentinel
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.roles import Roles
@@ -98,25 +99,18 @@ def _without_spacers(table: Table, roles: Roles) -> Table:
 
 def _labels(table: Table, column: int) -> Int[np.ndarray, " rows"]:
     """Each row's record, numbered in order of first appearance."""
-    places: dict[str, int] = {}
-    codes = np.array([places.setdefault(x, len(places)) for x in as_text(table.columns[column])])
-    records: dict[str, tuple[int, str]] = {}
-    numbered = []
-    for label, place in places.items():
-        if label in ("", "nan"):
-            row = int(np.argmax(codes == place))
-            raise table.refusal(row, column, "names no record. Give every row its label.")
-        label = re.sub(r"^(-?\d+)\.0$", r"\1", unicodedata.normalize("NFC", label))
+    text, records, numbered = as_text(table.columns[column]), {}, {}
+    for cell in dict.fromkeys(text):
+        if cell in ("", "nan") or UNCALCULATED in cell:
+            problem = "names no record. Give every row its label."
+            raise table.refusal(text.index(cell), column, problem)
+        label = re.sub(r"^(-?\d+)\.0$", r"\1", unicodedata.normalize("NFC", cell))
         loosely = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
-        number, spelt = records.setdefault(loosely, (len(records), label))
+        numbered[cell], spelt = records.setdefault(loosely, (len(records), label))
         if spelt != label:
-            raise table.refusal(
-                int(np.argmax(codes == place)),
-                column,
-                f"may or may not be the record {spelt!r}. Spell them alike, or clearly apart.",
-            )
-        numbered.append(number)
-    return np.array(numbered)[codes]
+            problem = f"may or may not be the record {spelt!r}. Spell them alike, or clearly apart."
+            raise table.refusal(text.index(cell), column, problem)
+    return np.array([numbered[cell] for cell in text])
 
 
 def _merge(

@@ -14,6 +14,7 @@ MISSING = frozenset({
     *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "#nv", "nat"),
     *("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"),
 })  # fmt: skip
+UNCALCULATED = "(not yet calculated)"  # follows a formula that stands in for its result
 BLANKS = " \t\r\n\0\x1a\xa0\u202f\u2009\u3000\ufeff\u200b"
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -54,7 +55,7 @@ def is_value(cell: Any) -> bool:
         return not is_missing(cell)
     cell = cell.strip(BLANKS)
     is_number = bool(decimal_marks(cell)) or cell.lower().lstrip("+-") == "inf"
-    return (is_number and not cell.endswith(",")) or is_date(cell)
+    return (is_number and not cell.endswith(",")) or is_date(cell) or UNCALCULATED in cell
 
 
 def decimal_marks(cell: str) -> list[str]:

@@ -81,7 +81,7 @@ def _from_archive(source: str, content: bytes, request: Request) -> Table:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         _limits.require_file(f"{source}, unpacked,", sum(i.file_size for i in archive.infolist()))
         if "xl/workbook.xml" in archive.namelist():
-            return workbook.read(source, content, request)
+            return workbook.read(source, content, archive, request)
         if any(name.endswith(".npy") for name in archive.namelist()):
             return arrays.read_npz(source, archive, request)
     raise InputError(f"{source} is an archive, but no .xlsx or .npz. Unpack it, or save it as one.")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from pcrlb_jax._errors import InputError
+from pcrlb_jax._records.cells import UNCALCULATED
 from pcrlb_jax._records.request import Choice, option
 
 TEXT = np.dtypes.StringDType()
@@ -35,6 +36,8 @@ class Table(NamedTuple):
     def refusal(self, row: int, column: int, problem: str) -> InputError:
         """`problem` continues a sentence that starts with the cell."""
         value = self.columns[column][row]
+        if UNCALCULATED in str(value):
+            problem = "has no result. Open the workbook in a spreadsheet, recalculate, and save it."
         value = value.item() if isinstance(value, np.number) else str(value)[:60]
         place = f"{self.source}, row {self.rows[row]}, column {self.label(column)}"
         if self.records > 1:

@@ -1,6 +1,5 @@
 """Excel workbooks."""
 
-import contextlib
 import datetime
 import io
 import itertools
@@ -11,29 +10,29 @@ from collections.abc import Iterator
 from typing import Any
 
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._records.cells import Row, is_value
+from pcrlb_jax._records.cells import UNCALCULATED, Row, is_value
 from pcrlb_jax._records.layout import HEAD, tabulate
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import Table, matches
 
-# A formula that a program wrote and no spreadsheet has worked out.
-_NO_RESULT = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
+# A program that cannot calculate stores no result, or 0 and a request to calculate on opening.
+_NO_RESULT = rb'<c (?![^>]*t="str")[^>]*><f[^<]*(</f>)?(<v ?/>|<v>%b</v>)?</c>'
+_PENDING = re.compile(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"')
 
 
-def read(source: str, content: bytes, request: Request) -> Table:
-    import openpyxl  # slow to import
+def read(source: str, content: bytes, archive: zipfile.ZipFile, request: Request) -> Table:
+    from openpyxl import load_workbook  # slow to import
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings(action="ignore"))  # of styles and extensions
-
-        def book(results: bool) -> Any:
-            opened = openpyxl.load_workbook(io.BytesIO(content), True, data_only=results)
-            return stack.enter_context(contextlib.closing(opened))
-
-        sheet = _choose(source, book(True).worksheets, request)
+    pending = _PENDING.search(archive.read("xl/workbook.xml")) is not None
+    no_result = re.compile(_NO_RESULT % (b"0?" if pending else b""))
+    parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    with warnings.catch_warnings(action="ignore"):  # of styles and extensions
+        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheet = _choose(source, book.worksheets, request)
         rows = _rows(sheet)
-        if _has_open_formulas(content):
-            rows = map(_with_formulas, rows, _rows(book(False)[sheet.title]))
+        if any(no_result.search(archive.read(name)) for name in parts):
+            formulas = load_workbook(io.BytesIO(content), read_only=True)[sheet.title]
+            rows = _with_formulas(list(rows), _rows(formulas), pending)
         return tabulate(f"{source}, sheet {sheet.title!r}", rows, request, None)
 
 
@@ -49,22 +48,19 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value.strip() if isinstance(value, str) else value
 
 
-def _has_open_formulas(content: bytes) -> bool:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
-        found = (
-            re.findall(rb"<c (?![^>]*t=\"str\")[^>]*><f.*?</c>", archive.read(s)) for s in sheets
-        )
-        return any(_NO_RESULT.search(cell) for cells in found for cell in cells)
-
-
-def _with_formulas(results: Row, formulas: Row) -> Row:
-    """Such a formula must not pass for an empty cell."""
-    cells = zip(results[1], formulas[1], strict=True)
-    return results[0], [
-        f"{formula} (not yet calculated)" if result == "" != formula else result
-        for result, formula in cells
+def _with_formulas(rows: list[Row], formulas: Iterator[Row], pending: bool) -> Iterator[Row]:
+    """Mark those with no result. A 0 is a result if others in its column are not 0."""
+    found = [
+        (cells, column, formula)
+        for (_, cells), (_, written) in zip(rows, formulas, strict=True)
+        for column, formula in enumerate(written)
+        if formula != cells[column]
     ]
+    calculated = {column for cells, column, _ in found if cells[column] not in ("", 0)}
+    for cells, column, formula in found:
+        if cells[column] == "" or (pending and column not in calculated):
+            cells[column] = f"{getattr(formula, 'text', formula)} {UNCALCULATED}"
+    return iter(rows)
 
 
 def _choose(source: str, sheets: list[Any], request: Request) -> Any:

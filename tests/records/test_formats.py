@@ -1,6 +1,8 @@
 """Workbooks, NumPy and MATLAB files, and frames."""
 
 import datetime
+import re
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -165,3 +167,35 @@ def test_refusal(message):
     with pytest.raises(pcrlb.InputError, match=message):
         pcrlb.read_records(source)
     assert not Path("unpickled").exists()
+
+
+def with_results(results, setting='fullCalcOnLoad="1"'):
+    """A workbook whose column b holds formulas, with these results stored for them."""
+    rows = [["t", "a", "b"], *([k, 1.5 * k + 1, f"=B{k + 2}-1"] for k in range(3))]
+    with zipfile.ZipFile(workbook(log=rows)) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    sheet = re.sub("<v ?/>|<v></v>", "<v>{}</v>", parts["xl/worksheets/sheet1.xml"])
+    parts["xl/worksheets/sheet1.xml"] = sheet.format(*results)
+    parts["xl/workbook.xml"] = parts["xl/workbook.xml"].replace('fullCalcOnLoad="1"', setting)
+    with zipfile.ZipFile("log.xlsx", "w") as archive:
+        for name, text in parts.items():
+            archive.writestr(name, text)
+    return "log.xlsx"
+
+
+@pytest.mark.parametrize("options", [{}, {"columns": "b"}, {"time": "b"}, {"sequence": "b"}])
+@pytest.mark.parametrize(
+    ("result", "setting"), [(0, 'fullCalcOnLoad="1"'), (0, 'calcOnSave="0"'), ("", "")]
+)
+def test_formulas_that_were_never_calculated_are_refused(result, setting, options):
+    path = with_results([result] * 3, setting)
+    with pytest.raises(pcrlb.InputError, match=r"row 2, column 'b': '=B2-1 .*Open .* save it"):
+        pcrlb.read_records(path, **({"columns": "a"} if options else {}) | options)
+    assert pcrlb.read_records(path, columns="a").y.ravel().tolist() == [1, 2.5, 4]
+
+
+@pytest.mark.parametrize(
+    ("results", "setting"), [([0, 1.5, 3], 'fullCalcOnLoad="1"'), ([0, 0, 0], "")]
+)
+def test_a_calculated_zero_is_a_value(results, setting):
+    assert pcrlb.read_records(with_results(results, setting)).y[0, :, 1].tolist() == results
