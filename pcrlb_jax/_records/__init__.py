@@ -42,8 +42,8 @@ def read_records(
     on are needed only where an error asks for them.
 
     Args:
-        path_or_paths: a text table, `.xlsx`, `.npy`, `.npz` or `.mat` file, or a pandas frame; or
-            a list of them. Each holds one record, unless `sequence` cuts it up.
+        path_or_paths: a text table, `.xlsx`, `.npy`, `.npz`, `.mat` or Parquet file, or a pandas
+            or Polars frame; or a list of them. Each is one record, unless `sequence` cuts it up.
         columns: the measurements, in the order of the model's. With None, every column of numbers
             that has no other role; a column with a name such as `t` or `time` is then the time.
         time: the column of times; or two, for a date and a time of day. Dates become Unix seconds.

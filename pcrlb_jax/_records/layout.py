@@ -3,12 +3,13 @@
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from pcrlb_jax import _limits
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._records.cells import BLANKS, Row, filled, is_comment, is_value
+from pcrlb_jax._records.cells import BLANKS, Row, filled, is_comment, is_value, is_word
 from pcrlb_jax._records.header import find_top
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import TEXT, Table
@@ -30,8 +31,7 @@ def tabulate(
     width = max(map(filled, [names, *sample]))
     if separator is not None:
         width = max(filled(names), min(len(names) or len(sample[0]), width), 1)
-    labelled = width > 1 and not is_value(sample[0][0])
-    body = _whole_rows(source, itertools.chain(head[start:], rows), width, separator, labelled)
+    body = _whole_rows(source, itertools.chain(head[start:], rows), width, separator, sample)
     numbers, chunks = [], []
     while chunk := list(itertools.islice(body, _CHUNK // max(width, 1) + 1)):
         if len(chunks) % 256 == 0:
@@ -50,27 +50,43 @@ def tabulate(
 
 
 def _whole_rows(
-    source: str, rows: Iterator[Row], width: int, separator: str | None, labelled: bool
+    source: str, rows: Iterator[Row], width: int, separator: str | None, sample: list[Any]
 ) -> Iterator[Row]:
-    """Where rows are `labelled` in their first cell, `#2` is a label and starts no comment."""
+    # Where rows are labelled in their first cell, `#2` is a label and starts no comment.
+    labelled = width > 1 and not is_value(sample[0][0])
     for number, cells in rows:
         if cells and str(cells[0])[:1] in "#%/`" and is_comment(cells[0]):
             is_data = labelled and len(cells) == width and any(map(is_value, cells))
             if not is_data:
                 continue
-        if len(cells) != width:
+        if len(cells) != width and separator is not None:
             held = filled(cells)
-            if separator is not None:
-                if not held and len(cells) <= 1 < width:
-                    continue
-                if held > width or (held and len(cells) < width):
-                    raise InputError(
-                        f"{source}, row {number}, has {len(cells)} cells, and the table has "
-                        f"{width} columns, split at {separator!r}. Complete or delete that row. If "
-                        f"the table was misread, give {option('separator')} or {option('header')}."
-                    )
-            cells = [*cells[:width], *[""] * (width - len(cells))]
-        yield number, cells
+            if not held and len(cells) <= 1 < width:
+                continue
+            if held > width or (held and len(cells) < width):
+                raise InputError(
+                    f"{source}, row {number}, has {len(cells)} cells, and the table has {width} "
+                    f"columns, split at {separator!r}. {_remedy_for_width(sample, separator)}"
+                )
+        yield number, cells if len(cells) == width else [*cells, *[""] * width][:width]
+
+
+def _remedy_for_width(sample: list[Any], separator: str) -> str:
+    """Several sensors may write to one log, with a tag in an early cell of each row."""
+    for place in range(3):
+        kinds = {(row[place], len(row)) for row in sample if any(map(is_value, row[place + 1 :]))}
+        widths = dict(sorted(kinds))
+        if len(kinds) == len(widths) and len({*widths.values()}) > 1 and all(map(is_word, widths)):
+            sep = r"\s+" if separator == " " else separator
+            return (
+                f"Each kind of row has its own width: {widths}. Put each kind in a file of its "
+                f"own; or read rows = pandas.read_csv(path, sep={sep!r}, names=range("
+                f"{max(widths.values())})), and pass rows[rows[{place}] == {min(widths)!r}]."
+            )
+    return (
+        "Complete or delete that row. If the table was misread, give "
+        f"{option('separator')} or {option('header')}."
+    )
 
 
 def _refuse_summary(table: Table) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -9,11 +10,15 @@ from typing import Any
 import numpy as np
 
 from pcrlb_jax import _limits
+from pcrlb_jax._errors import InputError
 from pcrlb_jax._records.arrays import tabulate
 from pcrlb_jax._records.request import Request
 from pcrlb_jax._records.table import Table
 
 _MARKS = (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")  # at the end of the header
+_OCTAVE_VARIABLE = re.compile(
+    rb"# name: \w+\s+# type: [\w ]*(?:matrix|scalar|range|string|struct|cell|bool)\s+(# rows: \d+)?"
+)
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 _UNUSABLE = "is a table, cell, date or other MATLAB object. Save plain arrays, or use writetable"
@@ -24,6 +29,13 @@ Found = Iterator[tuple[str, np.ndarray | str]]
 def recognises(source: str, content: bytes) -> bool:
     """Version 4 has no header. But a .mat file with no zero byte is text, from `save -ascii`."""
     return content[124:128] in _MARKS or (source.lower().endswith(".mat") and 0 in content[:128])
+
+
+def refuse_octave_text(source: str, content: bytes) -> None:
+    """Comments alone part its variables, so it is a table only if it holds one plain matrix."""
+    sizes = _OCTAVE_VARIABLE.findall(content)
+    if len(sizes) > 1 or sizes in ([b""], [b"# rows: 1"]):
+        raise InputError(f"{source} is in Octave's text format. Save it again with save -v7.")
 
 
 def read(source: str, content: bytes, request: Request) -> Table:

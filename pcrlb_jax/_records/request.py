@@ -1,6 +1,5 @@
 """What the user has said about the files."""
 
-import codecs
 import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -55,7 +54,7 @@ class Request(NamedTuple):
                 isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n',
                 'one character, such as ";"',
             ),
-            "encoding": (_is_encoding(given.encoding), 'an encoding, such as "cp1251"'),
+            "encoding": (isinstance(given.encoding, str), 'an encoding, such as "cp1251"'),
             "sheet": (isinstance(given.sheet, str), "a sheet's name"),
             "time_format": (
                 isinstance(form, str) and (form in SECONDS_IN or "%" in form),
@@ -84,10 +83,3 @@ def _choice(name: str, given: Any) -> Choice:
     if not usable or isinstance(given, set | frozenset):
         raise InputError(f"{name} is {given!r}. Give a list of names, or of positions from 0.")
     return tuple(str(item) if isinstance(item, str) else int(item) for item in items)
-
-
-def _is_encoding(name: Any) -> bool:
-    try:
-        return codecs.lookup(name) is not None and isinstance("".encode(name), bytes)
-    except (LookupError, TypeError):
-        return False

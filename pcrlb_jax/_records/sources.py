@@ -1,5 +1,6 @@
 """Open a file, and tell its kind by its content."""
 
+import importlib
 import io
 import os
 import sys
@@ -18,7 +19,7 @@ from pcrlb_jax._records.table import Table
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as a plain .xlsx",
     b"\x1f\x8b": "compressed. Unpack it, or read it with pandas and pass the frame",
-    b"PAR1": "a Parquet file. Read it with pandas, and pass the frame",
+    b"Octave-1-": "in Octave's binary format. Save it again with save -v7",
     **{
         bytes([0x80, protocol]): "a pickle, which could run any code. Save it as .npz or .csv"
         for protocol in range(2, 6)
@@ -27,8 +28,8 @@ _REFUSED = {
 
 
 def is_frame(given: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(given, pandas.DataFrame | pandas.Series)
+    libraries = filter(None, map(sys.modules.get, ("pandas", "polars")))
+    return any(isinstance(given, library.DataFrame | library.Series) for library in libraries)
 
 
 def table_of(given: Any, place: int, request: Request) -> Table:
@@ -37,8 +38,8 @@ def table_of(given: Any, place: int, request: Request) -> Table:
         return _from_frame(f"Frame {place}", given)
     if not isinstance(given, str | os.PathLike):
         raise InputError(
-            f"path_or_paths holds a {type(given).__name__}. Give paths or pandas frames. An array "
-            "can go straight to from_measurements."
+            f"path_or_paths holds a {type(given).__name__}. Give paths, or pandas or Polars frames "
+            "(collect a lazy one first). An array can go straight to from_measurements."
         )
     source, content = str(given), _content(Path(given).expanduser())
     for mark, kind in _REFUSED.items():
@@ -48,9 +49,12 @@ def table_of(given: Any, place: int, request: Request) -> Table:
         reader = _from_archive
     elif content.startswith(np.lib.format.MAGIC_PREFIX):
         reader = arrays.read_npy
+    elif content.startswith(b"PAR1") and 0 in content:  # text may start with a column PAR1
+        reader = _from_parquet
     elif matlab.recognises(source, content):
         reader = matlab.read
     else:
+        matlab.refuse_octave_text(source, content)
         return text.read(source, content, request)
     try:
         return reader(source, content, request)
@@ -87,9 +91,25 @@ def _from_archive(source: str, content: bytes, request: Request) -> Table:
     raise InputError(f"{source} is an archive, but no .xlsx or .npz. Unpack it, or save it as one.")
 
 
+def _from_parquet(source: str, content: bytes, request: Request) -> Table:
+    file = _pyarrow(source).ParquetFile(io.BytesIO(content))
+    _limits.require_cells(source, file.metadata.num_rows * file.metadata.num_columns)
+    return _from_frame(source, file.read().to_pandas())
+
+
+def _pyarrow(source: str) -> Any:
+    try:
+        return importlib.import_module("pyarrow.parquet")
+    except ImportError:
+        raise InputError(f"Reading {source} needs pyarrow. Run pip install pyarrow.") from None
+
+
 def _from_frame(source: str, given: Any) -> Table:
     import pandas as pd
 
+    if not isinstance(given, pd.DataFrame | pd.Series):
+        _pyarrow(source)  # through which Polars converts
+        given = given.to_pandas()
     frame = given.to_frame("" if given.name is None else given.name) if given.ndim == 1 else given
     if frame.empty:
         raise InputError(f"{source} has no rows of data. Give a row for each step.")

@@ -18,7 +18,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")  # those that are least likely inside a
 _ONE_COLUMN = "\x1f"  # a separator that no file has
 _DECLARED = re.compile(r'"?sep=(.)"?\s*')
 _COMMA_NUMBER = re.compile(r"[-+−]?(0|[1-9][\d.]*)(,\d+)?([eE][-+]?\d+)?")
-_DATE_AND_TIME = re.compile(r'(?<![\d"])\d+[-/.]\d+[-/.]\d+ \d+:\d\d[^\s"]*')
+_DATE_AND_TIME = re.compile(r'(?<![\d"])(\d+[-/.]\d+[-/.]\d+) +(\d+:\d\d[^\s"]*)')
 _COMMENTED_NAMES = re.compile(r"[#%] ?\S+,\S+\s*")
 _NEARLY_ALL = 0.9
 _SAMPLE = 200  # lines
@@ -34,15 +34,15 @@ def read(source: str, content: bytes, request: Request) -> Table:
     if encoding is None:
         raise InputError(
             f"{source} is not a kind of file that can be read. Give a text table, or an .xlsx, "
-            f".npy, .npz or .mat file. If it is text, give its {option('encoding')}."
+            f".npy, .npz, .mat or Parquet file. If it is text, give its {option('encoding')}."
         )
     # A wrong letter in a name or a note does no harm, and one in a number is refused.
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
     try:
+        lines = io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
         head = list(itertools.islice(lines, HEAD + (request.header or 0)))
-    except UnicodeError as error:
+    except (LookupError, UnicodeError) as error:
         raise InputError(
-            f"{source} is not in {encoding}: {error}. Check {option('encoding')}."
+            f"encoding {encoding!r} cannot read {source}: {error}. Check {option('encoding')}."
         ) from None
     separator = request.separator
     if head:
@@ -51,16 +51,20 @@ def read(source: str, content: bytes, request: Request) -> Table:
             separator, head[0] = separator or declared[1], "\n"
     separator = separator or _separator(source, head[request.header or 0 :], request)
     body = itertools.chain(head, lines)
-    if separator == " " and _has_one_name_for_date_and_time(head):
-        body = (_DATE_AND_TIME.sub(r'"\g<0>"', line, count=1) for line in body)
+    if separator == " " and _has_one_name_for_date_and_time(head, request.header):
+        body = (_DATE_AND_TIME.sub(r'"\1 \2"', line, count=1) for line in body)
     rows = _rows(source, body, separator)
     return tabulate(source, rows, request, separator, content.count(b"\n"))
 
 
-def _has_one_name_for_date_and_time(head: list[str]) -> bool:
-    lines = [line.lstrip("#% ") for line in head if line.strip()]
-    first = next((i for i, line in enumerate(lines) if _DATE_AND_TIME.search(line)), 0)
-    return first > 0 and len(lines[first - 1].split()) == len(lines[first].split()) - 1
+def _has_one_name_for_date_and_time(head: list[str], header: int | None) -> bool:
+    """Whether the names are one fewer than the words in the first row that has such a time."""
+    dated = [i for i in range(header or 0, len(head)) if _DATE_AND_TIME.search(head[i])]
+    # A title or a comment may give a time too, but does not start with a value.
+    data = [i for i in dated if is_value(_first_word(head[i]))]
+    data = data or [i for i in dated if not is_comment(head[i])]
+    above = [line for line in head[: header or data[0]] if line.strip("#% \n")] if data else []
+    return bool(above) and len(above[-1].lstrip("#% ").split()) == len(head[data[0]].split()) - 1
 
 
 def _split(lines: Iterable[str], separator: str, strict: bool) -> Any:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import sys
 import zipfile
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.io
 from numpy import nan
@@ -42,6 +44,11 @@ def npz(**arrays):
     return "log.npz"
 
 
+def parquet(frame):
+    frame.to_parquet("log.parquet")
+    return "log.parquet"
+
+
 def mat(**variables):
     scipy.io.savemat("log.mat", variables, do_compression=True)
     return "log.mat"
@@ -73,6 +80,12 @@ SOURCES = {
     "MATLAB struct": lambda: mat(log={"t": T[:, None], "y": Y}),
     "MATLAB 7.3": lambda: mat_7_3(t=T, y=Y),
     "MATLAB 7.3 struct": lambda: mat_7_3(**{"log/t": T, "log/y": Y}),
+    "Parquet": lambda: parquet(FRAME),
+    "Parquet indexed by time": lambda: parquet(FRAME.set_index("t")),
+    "Polars frame": lambda: pl.from_pandas(FRAME.assign(note="fine")),
+    "Polars frames with dates": lambda: [
+        pl.from_pandas(FRAME.assign(t=pd.to_datetime(T, unit="s", utc=True)))
+    ],
     "frame": lambda: FRAME.assign(note="fine"),
     "frame with nullable columns": lambda: FRAME.convert_dtypes(),
     "frame of text": lambda: FRAME.astype(str),
@@ -155,6 +168,8 @@ REFUSALS = {
     "log.npy is damaged": lambda: cut_short(npy(Y)),
     "log.npz is damaged": lambda: cut_short(npz(y=Y)),
     "log.mat is damaged": lambda: cut_short(mat(y=Y)),
+    "log.parquet is damaged": lambda: cut_short(parquet(FRAME)),
+    "holds a LazyFrame.*collect": lambda: pl.from_pandas(FRAME).lazy(),
     "log.xlsx is damaged": lambda: cut_short(workbook(a=ROWS)),
     "Frame 0, row 1, column 'a': 'high'": lambda: pd.DataFrame({"a": [1, "high"]}),
     "Frame 0 has no rows": lambda: FRAME[:0],
@@ -199,3 +214,15 @@ def test_formulas_that_were_never_calculated_are_refused(result, setting, option
 )
 def test_a_calculated_zero_is_a_value(results, setting):
     assert pcrlb.read_records(with_results(results, setting)).y[0, :, 1].tolist() == results
+
+
+def test_a_polars_series_is_one_record():
+    assert_array_equal(pcrlb.read_records(pl.Series("y", [1, None, 3])).y, [[[1], [nan], [3]]])
+
+
+@pytest.mark.parametrize("source", ["Parquet", "Polars frame"])
+def test_without_pyarrow_the_message_says_to_install_it(source, monkeypatch):
+    given = SOURCES[source]()
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(pcrlb.InputError, match="pip install pyarrow"):
+        pcrlb.read_records(given)

@@ -102,6 +102,8 @@ def test_it_reads_as_the_clean_file(read, form, named):
         ("1871,1120\n1872,1160\n", {"time": 0}, [1120, 1160]),
         ("time y\n2024-03-05 10:00:00 1.5\n\x1a", {}, [1.5]),
         (",0\n0,1.5\n1,2.5\n", {"header": 1}, [1.5, 2.5]),
+        ("%time,field.range\n0,15\n1,25\n", {}, [15, 25]),
+        ("PAR1\n1.5\n", {}, [1.5]),
         ("t:y\n0:1.5\n", {"separator": ":"}, [1.5]),
         ("step,sensor name,y\n1,a,4\n2,b,7\n", {}, [4, 7]),
     ],
@@ -229,3 +231,64 @@ def test_text_that_is_taken_for_binary_is_read_once_its_encoding_is_given(read):
     with pytest.raises(pcrlb.InputError, match="If it is text, give its encoding="):
         read(content)
     assert read(content, encoding="utf-8").times.tolist() == [0, 0.5, 2]
+
+
+FIXES = "2023/04/17 08:00:00.000  35.1 139.2\n2023/04/17 08:00:01.500  35.2 139.1\n"
+
+
+@pytest.mark.parametrize("header", [None, 2])
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"% start : 2023/04/17 08:00:00\n% GPST lat lon\n{FIXES}",
+        f"Started 2023/04/17 08:00:00\nGPST lat lon\n{FIXES}",
+        f"% start : 2023/04/17 08:00:00\n%  GPST  lat(deg) lon(deg)\n{FIXES.replace('7 0', '7  0')}",
+    ],
+)
+def test_a_time_in_the_title_does_not_hide_the_header(read, content, header):
+    y, times, _ = read(content, columns=["lat", "lon"], time="GPST", header=header)
+    assert y.tolist() == [[[35.1, 139.2], [35.2, 139.1]]]
+    assert times.tolist() == [1681718400, 1681718401.5]
+
+
+LIDAR, RADAR = ["L", "0.31", "0.58", "10"], ["R", "1.01", "0.55", "4.89", "11"]
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", " "])
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("before", [[], ["7.5"]])
+def test_rows_of_two_kinds_are_refused_with_code_that_takes_one(read, separator, first, before):
+    rows = [separator.join(before + row) for row in [LIDAR, RADAR] * 3][first:]
+    with pytest.raises(pcrlb.InputError, match=r"Each kind of row.*'L': \d, 'R': \d") as caught:
+        read("\n".join(rows))
+    load, choose = str(caught.value).partition("rows = ")[2].rstrip(".").split(", and pass ")
+    lidar = eval(choose, {"rows": eval(load, {"pandas": pd, "path": "log.csv"})})
+    y = pcrlb.read_records(lidar, columns=[len(before) + 1, len(before) + 2]).y
+    assert y.tolist() == [[[0.31, 0.58]] * (3 - first)]
+
+
+def octave(name, *rows, kind="matrix"):
+    size = f"# rows: {len(rows)}\n# columns: {len(rows[0].split())}\n" * (kind == "matrix")
+    return f"# name: {name}\n# type: {kind}\n{size}" + "".join(f" {row}\n" for row in rows) + "\n\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        octave("t", "0", "1") + octave("y", "4.5", "2.5"),
+        octave("t", *map(str, range(2000))) + octave("y", "4.5", "2.5").replace("\n", "\r\n"),
+        octave("rate", "2", kind="scalar") + octave("y", "4.5", "2.5"),
+        octave("y", "4.5 2.5 3.5"),
+        octave("t", "0 5 1", kind="double_range"),
+        "Octave-1-L\0\0",
+    ],
+    ids=["two", "long", "setting", "row vector", "range", "binary"],
+)
+def test_octaves_own_formats_are_refused(read, content):
+    with pytest.raises(pcrlb.InputError, match=r"^log.csv is in Octave's .* save -v7"):
+        read(content)
+
+
+@pytest.mark.parametrize("content", [octave("y", "4.5", "2.5"), "# name: a\n# type: b\n4.5\n2.5"])
+def test_one_matrix_in_octaves_text_is_a_table(read, content):
+    assert read(content).y.tolist() == [[[4.5], [2.5]]]
