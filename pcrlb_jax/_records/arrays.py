@@ -18,10 +18,7 @@ _PICKLED = "holds pickled objects, which could run any code. Save plain arrays o
 
 
 def read_npy(source: str, content: bytes, request: Request) -> Table:
-    array = _load(source, io.BytesIO(content))
-    if isinstance(array, str):
-        raise InputError(f"{source} {array}.")
-    return tabulate(source, {"": array}, request)
+    return tabulate(source, {"": _load(source, io.BytesIO(content))}, request)
 
 
 def read_npz(source: str, archive: zipfile.ZipFile, request: Request) -> Table:
@@ -97,9 +94,8 @@ def _wanted(source: str, variables: Variables, request: Request) -> dict[str, np
     for name, array in variables.items():
         if isinstance(array, str):
             if name in asked or not complete:
-                raise InputError(
-                    f"{source}: {name!r} {array}, or leave it out of {option('columns')}."
-                )
+                problem = f"{source}: {name!r} {array}, or leave it out of {option('columns')}."
+                raise InputError(problem if name else f"{source} {array}.")
         elif array.size and (name in asked or (not complete and array.size > 1) or len(names) == 1):
             arrays[name] = np.atleast_1d(array)
     if not arrays:

@@ -35,13 +35,8 @@ class Records(NamedTuple):
     inputs: Float[np.ndarray, "*M T p"] | list[Float[np.ndarray, "T p"]] | None
 
 
-class _Record(NamedTuple):
-    y: Float[np.ndarray, "T m"]
-    times: Float[np.ndarray, " T"] | None
-    inputs: Float[np.ndarray, "T p"] | None
-
-
-def records_of(table: Table, roles: Roles, request: Request) -> list[_Record]:
+def records_of(table: Table, roles: Roles, request: Request) -> list[Records]:
+    """Each record on its own, so with no axis M."""
     table = _without_spacers(table, roles)
     chosen = roles.columns + roles.inputs
     values = np.stack([numbers(table, column, request) for column in chosen], axis=1)
@@ -73,7 +68,7 @@ def records_of(table: Table, roles: Roles, request: Request) -> list[_Record]:
         record, clock = record[kept], clock[kept]
     edges = [0, *(np.flatnonzero(np.diff(record)) + 1).tolist(), len(values)]
     return [
-        _Record(
+        Records(
             values[rows, :m],
             None if clock is None else clock[rows],
             values[rows, m:] if roles.inputs else None,
@@ -86,13 +81,11 @@ def _without_spacers(table: Table, roles: Roles) -> Table:
     """An empty row is a step where a table holds nothing but measurements. Otherwise it is none."""
     if any(cells.dtype.kind not in "TO" for cells in table.columns):
         return table
-    blank = np.array([cells == "" for cells in table.columns], bool)
+    blank = np.array([[not cell for cell in as_text(cells)] for cells in table.columns])
     kept = ~blank.all(axis=0)
-    if not kept.any():
-        raise InputError(f"{table.source} has no rows of data. Give a row for each step.")
     if {*np.flatnonzero(~blank.all(axis=1))} <= {*roles.columns} and not roles.time:
-        kept = np.arange(len(table.rows)) <= np.flatnonzero(kept)[-1]
-    if kept.all():
+        kept = np.arange(len(table.rows)) <= np.flatnonzero(kept).max(initial=0)
+    if kept.all() or not kept.any():
         return table
     return table._replace(columns=[cells[kept] for cells in table.columns], rows=table.rows[kept])
 
@@ -129,7 +122,7 @@ def _merge(
     return np.fmax.reduceat(values, np.flatnonzero(kept)), kept
 
 
-def assemble(records: list[_Record]) -> Records:
+def assemble(records: list[Records]) -> Records:
     y, clocks, inputs = map(list, zip(*records, strict=True))
     longest = max(range(len(y)), key=lambda index: len(y[index]))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-Row = tuple[int, Sequence[Any]]  # its number from 1, and its cells
+Row = tuple[int, list[Any]]  # its number from 1, and its cells
 
 MISSING = frozenset({
     *("", "-", "--", "---", "–", "—", "?", ".", "missing", "nil", "none", "null", "\\n"),
@@ -31,14 +31,14 @@ NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-COMMENT = re.compile(r"\s*(#+|%+|//|```)")
+_COMMENT = re.compile(r"\s*(#+|%+|//|```)")
 _SPREADSHEET_ERROR = re.compile(r"\s*#[A-Z/0]+[!?]")
 
 
 def is_missing(cell: Any, marks: Sequence[str] | None = None) -> bool:
     """`marks` are the user's own, in lower case."""
     if not isinstance(cell, str):
-        return cell != cell
+        return bool(np.all(cell != cell))  # a frame's cell may hold an array
     word = cell.strip(BLANKS).lower()
     return word in MISSING or word in (marks or ())
 
@@ -68,11 +68,20 @@ def is_word(cell: Any) -> bool:
 
 
 def is_comment(cell: Any) -> bool:
-    if not isinstance(cell, str) or not COMMENT.match(cell):
+    if not isinstance(cell, str) or not _COMMENT.match(cell):
         return False
     return not is_missing(cell) and not _SPREADSHEET_ERROR.match(cell)
 
 
 def filled(cells: Sequence[Any]) -> int:
     """The number of cells up to the last that holds something."""
-    return max((i + 1 for i, cell in enumerate(cells) if str(cell).strip(BLANKS)), default=0)
+    return max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
+
+
+def as_names(cells: Sequence[Any], separator: str | None) -> list[str]:
+    """The cells of a header, less the mark of a comment before them."""
+    names = list(map(str, cells))
+    if names and is_comment(names[0]):
+        names[0] = _COMMENT.sub("", names[0], count=1).strip()
+        return names[1:] if separator == " " and not names[0] else names
+    return names

@@ -3,22 +3,12 @@
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._records.cells import (
-    BLANKS,
-    COMMENT,
-    Row,
-    filled,
-    is_comment,
-    is_date,
-    is_missing,
-    is_value,
-    is_word,
-)
+from pcrlb_jax._records.cells import Row, as_names, filled, is_comment, is_date, is_value, is_word
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import matches
 
@@ -28,13 +18,10 @@ _UNITS = re.compile(
 )
 
 
-class Top(NamedTuple):
-    names: list[str]
-    units: list[str]
-    start: int  # the index of the body's first row
-
-
-def find_top(source: str, head: list[Row], request: Request, separator: str | None) -> Top:
+def find_top(
+    source: str, head: list[Row], request: Request, separator: str | None
+) -> tuple[list[str], list[str], int]:
+    """The columns' names, their units, and the index of the first row of data."""
     rows = [cells for _, cells in head]
     if request.header is None:
         found = _by_name(rows, request.names)
@@ -47,12 +34,12 @@ def find_top(source: str, head: list[Row], request: Request, separator: str | No
     else:
         found = None, next((i for i, cells in enumerate(rows) if filled(cells)), 0)
     header, start = found
-    names = [] if header is None else _as_names(rows[header], separator)
+    names = [] if header is None else as_names(rows[header], separator)
     if request.header is None:
         _refuse_data(source, head[: start if header is None else header], len(names))
     if header is not None and start < len(rows) and _may_be_units(rows[start], rows[start + 1 :]):
-        return Top(names, _as_names(rows[start], separator), start + 1)
-    return Top(names, [], start)
+        return names, as_names(rows[start], separator), start + 1
+    return names, [], start
 
 
 def _refuse_data(source: str, skipped: list[Row], width: int) -> None:
@@ -68,20 +55,12 @@ def _refuse_data(source: str, skipped: list[Row], width: int) -> None:
             )
 
 
-def _as_names(cells: Sequence[Any], separator: str | None) -> list[str]:
-    names = [str(cell).strip(BLANKS) for cell in cells]
-    if names and is_comment(names[0]):
-        names[0] = COMMENT.sub("", names[0], count=1).strip()
-        return names[1:] if separator == " " and not names[0] else names
-    return names
-
-
 def _is_units(cells: Sequence[Any]) -> bool:
-    words = [str(cell).strip(BLANKS) for cell in cells if not is_missing(cell)]
+    words = list(filter(is_word, cells))
     return bool(words) and all(map(_UNITS.fullmatch, words))
 
 
-def _may_be_units(cells: Sequence[Any], below: list[Sequence[Any]]) -> bool:
+def _may_be_units(cells: Sequence[Any], below: list[list[Any]]) -> bool:
     """Whether the row just under the names holds their units, and no data."""
     if any(map(is_value, cells)) or (cells and is_comment(cells[0])):
         return False
@@ -92,20 +71,17 @@ def _may_be_units(cells: Sequence[Any], below: list[Sequence[Any]]) -> bool:
     return _is_units(cells) or len(over_numbers) > 1 or dashed
 
 
-def _by_name(rows: list[Sequence[Any]], wanted: list[str]) -> int | None:
+def _by_name(rows: list[list[Any]], wanted: list[str]) -> int | None:
     """The row that holds most of the names that were asked for. A comment may mention them too."""
-    best, found = (0, False), None
+    best, found = (0, True), None
     for index, cells in enumerate(rows if wanted else []):
-        if not any(map(is_word, cells)):
-            continue
-        names = _as_names(cells, None)
-        held = sum(bool(matches(names, name)) for name in wanted)
-        score = held, not is_comment(cells[0]) and not any(map(is_value, cells))
-        if held and (score > best or (score == best and not score[1])):
-            best, found = score, index
-        if best == (len(wanted), True):
-            break
-    return found if best[1] else None
+        if any(map(is_word, cells)) and best < (len(wanted), True):
+            names = as_names(cells, None)
+            held = sum(bool(matches(names, name)) for name in wanted)
+            is_plain = not is_comment(cells[0]) and not any(map(is_value, cells))
+            if (held, is_plain) > best:
+                best, found = (held, is_plain), index if is_plain else None
+    return found
 
 
 def _by_shape(source: str, head: list[Row], separator: str | None) -> tuple[int | None, int]:
@@ -148,7 +124,7 @@ def _by_shape(source: str, head: list[Row], separator: str | None) -> tuple[int 
     start = next(i for i in plain if i >= data or not has_words(i) or (i in valued and is_wide(i)))
     _refuse_numbered_columns(source, head[start : start + 2])
     if start and rows[start - 1] and is_comment(rows[start - 1][0]):
-        names = _as_names(rows[start - 1], separator)
+        names = as_names(rows[start - 1], separator)
         if filled(names) == width and not any(map(is_value, names)):
             return start - 1, start
     return None, start
@@ -156,7 +132,7 @@ def _by_shape(source: str, head: list[Row], separator: str | None) -> tuple[int 
 
 def _refuse_numbered_columns(source: str, first_two: list[Row]) -> None:
     """pandas heads unnamed columns 0, 1, 2, which would pass for a step."""
-    cells = [str(cell).strip(BLANKS) for cell in first_two[0][1]]
+    cells = list(map(str, first_two[0][1]))
     indexed = cells[0] == ""
     numbered = len(cells) > 1 and cells[indexed:] == list(map(str, range(len(cells) - indexed)))
     if numbered and not any(str(cell).isdecimal() for cell in first_two[-1][1][indexed:]):

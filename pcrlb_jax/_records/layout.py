@@ -9,7 +9,7 @@ import numpy as np
 
 from pcrlb_jax import _limits
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._records.cells import BLANKS, Row, filled, is_comment, is_value, is_word
+from pcrlb_jax._records.cells import Row, filled, is_comment, is_value, is_word
 from pcrlb_jax._records.header import find_top
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import TEXT, Table
@@ -37,11 +37,7 @@ def tabulate(
         if len(chunks) % 256 == 0:
             _limits.require_cells(source, max(expected, len(chunks) * len(chunk)) * width)
         numbers.append(np.array([number for number, _ in chunk]))
-        if separator is None:
-            cells = np.array([cells for _, cells in chunk], object)
-        else:
-            cells = np.array([cell.strip(BLANKS) for _, cells in chunk for cell in cells], TEXT)
-        chunks.append(cells.reshape(len(chunk), width))
+        chunks.append(np.array([cells for _, cells in chunk], TEXT if separator else object))
     columns = list(np.concatenate(chunks).T)
     names, units = ((row + [""] * width)[:width] for row in (names, units))
     table = Table(source, names, columns, np.concatenate(numbers), units, separator)

@@ -1,7 +1,6 @@
 """MATLAB files. A struct's fields are named as in MATLAB: `log.range`."""
 
 import io
-import math
 import re
 import zlib
 from collections.abc import Iterator
@@ -20,7 +19,7 @@ _OCTAVE_VARIABLE = re.compile(
     rb"# name: \w+\s+# type: [\w ]*(?:matrix|scalar|range|string|struct|cell|bool)\s+(# rows: \d+)?"
 )
 
-_NUMERIC = ("double", "single", "logical", "int", "uint")
+_NUMERIC = re.compile(r"(double|single|logical|u?int\d+)?")  # classes, where one is stated
 _UNUSABLE = "is a table, cell, date or other MATLAB object. Save plain arrays, or use writetable"
 
 Found = Iterator[tuple[str, np.ndarray | str]]
@@ -88,24 +87,21 @@ def _version_7_3(source: str, file: io.BytesIO) -> Found:
                 continue
             item: Any = group[name]
             kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
-            if isinstance(item, h5py.Group) and kind in ("struct", ""):
-                yield from walk(f"{prefix}{name}.", item)
-            elif kind == "char" or "MATLAB_empty" in item.attrs:
+            if kind == "char" or "MATLAB_empty" in item.attrs:
                 continue
-            elif (
+            if (
                 isinstance(item, h5py.Dataset)
-                and _is_plain(item)
-                and (not kind or kind.startswith(_NUMERIC))
+                and item.dtype.kind in "biuf"
+                and _NUMERIC.fullmatch(kind)
+                and not (item.external or item.is_virtual)
             ):
-                total += math.prod(item.shape) * item.dtype.itemsize
+                total += item.nbytes
                 _limits.require_file(f"{source}, unpacked,", total)
                 yield prefix + name, np.asarray(item).T  # MATLAB stores columns first
+            elif isinstance(item, h5py.Group) and kind in ("struct", ""):
+                yield from walk(f"{prefix}{name}.", item)
             else:
                 yield prefix + name, _UNUSABLE
 
     with h5py.File(file, "r") as opened:
         yield from walk("", opened)
-
-
-def _is_plain(item: Any) -> bool:
-    return item.dtype.kind in "biuf" and not item.external and not item.is_virtual

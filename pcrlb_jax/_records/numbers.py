@@ -22,9 +22,11 @@ def as_text(cells: np.ndarray) -> list[str]:
     return cells.tolist() if cells.dtype == TEXT else [str(cell).strip(BLANKS) for cell in cells]
 
 
-def numbers(table: Table, column: int, request: Request) -> Float[np.ndarray, " rows"]:
-    """NaN where a value is missing."""
-    cells = table.columns[column]
+def numbers(
+    table: Table, column: int, request: Request, count: int | None = None
+) -> Float[np.ndarray, " rows"]:
+    """NaN where a value is missing. With a `count`, a rough reading of the first rows alone."""
+    cells = table.columns[column][:count]
     if cells.dtype.kind in "TO":
         text, values = as_text(cells), np.full(len(cells), np.nan)
         gaps = MISSING.union(request.missing or ())
@@ -32,8 +34,9 @@ def numbers(table: Table, column: int, request: Request) -> Float[np.ndarray, " 
         if cells.dtype == object:  # a spreadsheet's own numbers have no decimal mark to misread
             typed = np.array([isinstance(cell, int | float | np.number) for cell in cells])
             values[typed], written = cells[typed], written & ~typed
-        text = list(itertools.compress(text, written.tolist()))
-        values[written] = _parsed(table, column, np.flatnonzero(written), text, request)
+        rows, text = np.flatnonzero(written), list(itertools.compress(text, written.tolist()))
+        mark = request.decimal or _decimal_mark(table, column, rows, text, ask=count is None)
+        values[written] = _parsed(table, column, rows, text, mark)
     elif cells.dtype.kind in "biuf":
         values = cells.astype(float)
     else:
@@ -66,9 +69,8 @@ def refuse_sentinel(table: Table, column: int, values: Float[np.ndarray, " rows"
 
 
 def _parsed(
-    table: Table, column: int, rows: np.ndarray, text: list[str], request: Request
+    table: Table, column: int, rows: np.ndarray, text: list[str], mark: str
 ) -> Float[np.ndarray, " rows"]:
-    mark = request.decimal or _decimal_mark(table, column, rows, text)
     other, whole = "," if mark == "." else ".", "".join(text)
     if other not in whole and "_" not in whole:
         with contextlib.suppress(ValueError):
@@ -96,7 +98,7 @@ def _not_a_number(cell: str, mark: str, row: int) -> str:
     )
 
 
-def _decimal_mark(table: Table, column: int, rows: np.ndarray, text: list[str]) -> str:
+def _decimal_mark(table: Table, column: int, rows: np.ndarray, text: list[str], ask: bool) -> str:
     """By the column's own cells, or else the other columns'. `1,234` could have either."""
     either = []
     for index, cell in enumerate(text):
@@ -112,11 +114,8 @@ def _decimal_mark(table: Table, column: int, rows: np.ndarray, text: list[str]) 
         return found.pop()
     # Three decimals are common. Only semicolons, or hundreds among them, suggest thousands.
     hundreds = any(len(cell.lstrip("+-−")) == 3 for cell in text)
-    if not (any("," in text[index] for index in either) or table.separator == ";" or hundreds):
-        return "."
-    raise table.refusal(
-        int(rows[either[0]]),
-        column,
-        "could have a decimal mark or a thousands mark. "
-        f"Give {option('decimal', '.')} or {option('decimal', ',')}.",
-    )
+    if ask and (any("," in text[index] for index in either) or table.separator == ";" or hundreds):
+        remedy = f"Give {option('decimal', '.')} or {option('decimal', ',')}."
+        problem = f"could have a decimal mark or a thousands mark. {remedy}"
+        raise table.refusal(int(rows[either[0]]), column, problem)
+    return "."

@@ -110,11 +110,12 @@ def _measurements_among(
     table: Table, rest: dict[int, str], timed: bool, request: Request
 ) -> list[int]:
     found = []
+    remedy = f"Name the measurements with {option('columns')}, from: {table.listing()}."
     for column, name in rest.items():
         written = (cell for cell in table.columns[column] if not is_missing(cell, request.missing))
         cells, doubt = list(itertools.islice(written, _SAMPLE)), None
         if not cells:
-            if not name and len(table.names) > 1:
+            if not name and len(table.names) > 1:  # what a trailing separator leaves
                 continue
         elif _RECORD.fullmatch(name) and not request.sequence and _repeats(table, column):
             doubt = f"the label of a record. If so, give {option('sequence')}"
@@ -133,32 +134,19 @@ def _measurements_among(
         elif _LABEL.fullmatch(name) or _RECORD.fullmatch(name):
             doubt = "a label, a time or an input"
         elif len(rest) > 1:
-            values = _first_numbers(table, column, request)
+            values = numbers(table, column, request, _SAMPLE)
             if _ticks(values, column, name, timed):
                 doubt = f"an index or the time. If it is the time, give {option('time')}"
             elif not request.sequence and _take_turns(values):
                 doubt = f"a label, as its values take turns. If so, give {option('sequence')}"
         if doubt:
             raise InputError(
-                f"{table.source}: column {table.label(column)} may be {doubt}. Name the "
-                f"measurements with {option('columns')}, from: {table.listing()}."
+                f"{table.source}: column {table.label(column)} may be {doubt}. {remedy}"
             )
         found.append(column)
     if not found:
-        raise InputError(
-            f"{table.source} has no column of numbers left to be the measurements. Name them with "
-            f"{option('columns')}, from: {table.listing()}."
-        )
+        raise InputError(f"{table.source} has no column of numbers left. {remedy}")
     return found
-
-
-def _first_numbers(table: Table, column: int, request: Request) -> np.ndarray:
-    """Enough to tell a counter. If they are in doubt, reading the whole column will say so."""
-    head = table._replace(columns=[cells[:_SAMPLE] for cells in table.columns])
-    try:
-        return numbers(head, column, request)
-    except InputError:
-        return numbers(table, column, request)
 
 
 def _repeats(table: Table, column: int) -> bool:
@@ -185,11 +173,8 @@ def _take_turns(values: np.ndarray) -> bool:
     """Whether a few whole numbers come round strictly in turn, or long serial numbers recur."""
     values = values[~np.isnan(values)]
     labels = np.unique(values)
-    if (
-        len(labels) < 2
-        or np.any(labels % 1)
-        or np.count_nonzero(np.diff(values)) < 2 * len(labels) - 1
-    ):
+    visits = 1 + np.count_nonzero(np.diff(values))
+    if not 1 < len(labels) <= visits / 2 or np.any(labels % 1):
         return False
     in_turn = np.array_equal(values[len(labels) :], values[: -len(labels)])
     if labels[0] < 1e6:

@@ -1,6 +1,5 @@
 """Open a file, and tell its kind by its content."""
 
-import importlib
 import io
 import os
 import sys
@@ -16,14 +15,12 @@ from pcrlb_jax._records import arrays, matlab, text, workbook
 from pcrlb_jax._records.request import Request
 from pcrlb_jax._records.table import Table
 
+_PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as a plain .xlsx",
     b"\x1f\x8b": "compressed. Unpack it, or read it with pandas and pass the frame",
     b"Octave-1-": "in Octave's binary format. Save it again with save -v7",
-    **{
-        bytes([0x80, protocol]): "a pickle, which could run any code. Save it as .npz or .csv"
-        for protocol in range(2, 6)
-    },
+    _PICKLES: "a pickle, which could run any code. Save it as .npz or .csv",
 }
 
 
@@ -35,7 +32,8 @@ def is_frame(given: Any) -> bool:
 def table_of(given: Any, place: int, request: Request) -> Table:
     """`place` is the source's index among those given."""
     if is_frame(given):
-        return _from_frame(f"Frame {place}", given)
+        is_polars = hasattr(type(given), "to_pandas")
+        return _from_frame(f"Frame {place}", given.to_pandas() if is_polars else given)
     if not isinstance(given, str | os.PathLike):
         raise InputError(
             f"path_or_paths holds a {type(given).__name__}. Give paths, or pandas or Polars frames "
@@ -60,6 +58,10 @@ def table_of(given: Any, place: int, request: Request) -> Table:
         return reader(source, content, request)
     except (InputError, MemoryError):
         raise
+    except ImportError as error:
+        raise InputError(
+            f"{source} needs a library that is missing: {error}. Install it."
+        ) from None
     except Exception as error:  # each library has errors of its own for a broken file
         raise InputError(
             f"{source} is damaged or cut short ({type(error).__name__}: {error}). Save it again."
@@ -92,24 +94,16 @@ def _from_archive(source: str, content: bytes, request: Request) -> Table:
 
 
 def _from_parquet(source: str, content: bytes, request: Request) -> Table:
-    file = _pyarrow(source).ParquetFile(io.BytesIO(content))
+    from pyarrow.parquet import ParquetFile  # optional
+
+    file = ParquetFile(io.BytesIO(content))
     _limits.require_cells(source, file.metadata.num_rows * file.metadata.num_columns)
     return _from_frame(source, file.read().to_pandas())
-
-
-def _pyarrow(source: str) -> Any:
-    try:
-        return importlib.import_module("pyarrow.parquet")
-    except ImportError:
-        raise InputError(f"Reading {source} needs pyarrow. Run pip install pyarrow.") from None
 
 
 def _from_frame(source: str, given: Any) -> Table:
     import pandas as pd
 
-    if not isinstance(given, pd.DataFrame | pd.Series):
-        _pyarrow(source)  # through which Polars converts
-        given = given.to_pandas()
     frame = given.to_frame("" if given.name is None else given.name) if given.ndim == 1 else given
     if frame.empty:
         raise InputError(f"{source} has no rows of data. Give a row for each step.")

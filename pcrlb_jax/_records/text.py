@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._records.cells import Row, is_comment, is_missing, is_value
+from pcrlb_jax._records.cells import BLANKS, Row, is_comment, is_missing, is_value
 from pcrlb_jax._records.layout import HEAD, tabulate
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import Table, matches
@@ -63,8 +63,14 @@ def _has_one_name_for_date_and_time(head: list[str], header: int | None) -> bool
     # A title or a comment may give a time too, but does not start with a value.
     data = [i for i in dated if is_value(_first_word(head[i]))]
     data = data or [i for i in dated if not is_comment(head[i])]
-    above = [line for line in head[: header or data[0]] if line.strip("#% \n")] if data else []
-    return bool(above) and len(above[-1].lstrip("#% ").split()) == len(head[data[0]].split()) - 1
+    if not data:
+        return False
+    above = [line.lstrip("#% ") for line in head[: header or data[0]] if line.strip("#% \n")]
+    return any(len(_cells(line)) == len(_cells(head[data[0]])) - 1 for line in above[-1:])
+
+
+def _cells(line: str, separator: str = " ") -> list[str]:
+    return next(_split([line[:100_000]], separator, strict=False), [])
 
 
 def _split(lines: Iterable[str], separator: str, strict: bool) -> Any:
@@ -83,7 +89,7 @@ def _rows(source: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
     reader, done = _split(unquoted_comments(), separator, strict=True), 0
     try:
         for cells in reader:
-            yield done + 1, cells
+            yield done + 1, [cell.strip(BLANKS) for cell in cells]
             done = reader.line_num
     except csv.Error as error:
         raise InputError(
@@ -97,10 +103,10 @@ def _separator(source: str, head: list[str], request: Request) -> str:
     lines = [line for line in head if line.strip() and not is_comment(_first_word(line))]
     data = [line for line in lines if is_value(_first_word(line).strip('"'))]
     data = data or [line for line in lines if re.search(r"\d", line)][-len(lines) // 2 :]
-    sample = [line[:100_000] for line in (data or lines)[-_SAMPLE:]]
+    sample = (data or lines)[-_SAMPLE:]
 
     def merit(separator: str) -> tuple[bool, float]:
-        rows = [next(_split([line], separator, strict=False), []) for line in sample]
+        rows = [_cells(line, separator) for line in sample]
         cut = [cells for cells in rows if len(cells) > 1]
         share = len(cut) / max(len(rows), 1)
         valued = any(is_value(cell) or is_missing(cell) for cells in cut for cell in cells)
@@ -110,7 +116,9 @@ def _separator(source: str, head: list[str], request: Request) -> str:
     best = max(_SEPARATORS, key=merits.__getitem__)
     if best == "," and sample and all(_is_one_number(line.strip()) for line in sample):
         return _comma_or_decimal(source, head, lines, request)
-    if best in (",", " ") and merits[" "][0] and _is_spaced(sample):
+    # Blanks may separate numbers that have decimal commas.
+    spaced = all(len(row) > 1 and all(map(_is_one_number, row)) for row in map(str.split, sample))
+    if best in (",", " ") and merits[" "][0] and spaced:
         return " "
     if best == " ":  # blanks also stand within notes, and beside units
         if others := [other for other in (";", "|", ",") if merits[other][0]]:
@@ -122,12 +130,6 @@ def _separator(source: str, head: list[str], request: Request) -> str:
 
 def _first_word(line: str) -> str:
     return re.split(r"[\s,;|]", line.strip(), maxsplit=1)[0]
-
-
-def _is_spaced(sample: list[str]) -> bool:
-    """Whether blanks separate numbers, which may have decimal commas."""
-    rows = [line.split() for line in sample]
-    return all(len(cells) > 1 and all(map(_is_one_number, cells)) for cells in rows)
 
 
 def _is_one_number(line: str) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pcrlb_jax._errors import InputError
-from pcrlb_jax._records.cells import UNCALCULATED, Row, is_value
+from pcrlb_jax._records.cells import BLANKS, UNCALCULATED, Row, is_value
 from pcrlb_jax._records.layout import HEAD, tabulate
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.table import Table, matches
@@ -45,7 +45,7 @@ def _rows(sheet: Any) -> Iterator[Row]:
 def _cell(value: Any) -> Any:
     if isinstance(value, datetime.timedelta):
         return value.total_seconds()
-    return "" if value is None else value.strip() if isinstance(value, str) else value
+    return "" if value is None else value.strip(BLANKS) if isinstance(value, str) else value
 
 
 def _with_formulas(rows: list[Row], formulas: Iterator[Row], pending: bool) -> Iterator[Row]:
@@ -68,8 +68,6 @@ def _choose(source: str, sheets: list[Any], request: Request) -> Any:
     if request.sheet is not None:
         found = [sheets[index] for index in matches(titles, request.sheet)]
         problem = f"has no sheet {request.sheet!r}"
-    elif len(sheets) == 1:
-        return sheets[0]
     else:
         merits = [_merit(sheet, request) for sheet in sheets]
         found = [sheet for sheet, merit in zip(sheets, merits, strict=True) if merit == max(merits)]

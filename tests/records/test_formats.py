@@ -169,6 +169,7 @@ REFUSALS = {
     "log.npz is damaged": lambda: cut_short(npz(y=Y)),
     "log.mat is damaged": lambda: cut_short(mat(y=Y)),
     "log.parquet is damaged": lambda: cut_short(parquet(FRAME)),
+    r"row 0, column 'y': '\[1 2\]' is not a number": lambda: pl.DataFrame({"y": [[1, 2], [3, 4]]}),
     "holds a LazyFrame.*collect": lambda: pl.from_pandas(FRAME).lazy(),
     "log.xlsx is damaged": lambda: cut_short(workbook(a=ROWS)),
     "Frame 0, row 1, column 'a': 'high'": lambda: pd.DataFrame({"a": [1, "high"]}),
@@ -220,9 +221,8 @@ def test_a_polars_series_is_one_record():
     assert_array_equal(pcrlb.read_records(pl.Series("y", [1, None, 3])).y, [[[1], [nan], [3]]])
 
 
-@pytest.mark.parametrize("source", ["Parquet", "Polars frame"])
-def test_without_pyarrow_the_message_says_to_install_it(source, monkeypatch):
-    given = SOURCES[source]()
+def test_without_pyarrow_a_parquet_file_asks_for_it(monkeypatch):
+    path = parquet(FRAME)
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(pcrlb.InputError, match="pip install pyarrow"):
-        pcrlb.read_records(given)
+    with pytest.raises(pcrlb.InputError, match=r"^log.parquet needs .*pyarrow.*Install it"):
+        pcrlb.read_records(path)

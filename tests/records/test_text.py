@@ -241,8 +241,9 @@ FIXES = "2023/04/17 08:00:00.000  35.1 139.2\n2023/04/17 08:00:01.500  35.2 139.
     "content",
     [
         f"% start : 2023/04/17 08:00:00\n% GPST lat lon\n{FIXES}",
+        f'Fixes\nGPST lat "lon (deg)"\n{FIXES}',
         f"Started 2023/04/17 08:00:00\nGPST lat lon\n{FIXES}",
-        f"% start : 2023/04/17 08:00:00\n%  GPST  lat(deg) lon(deg)\n{FIXES.replace('7 0', '7  0')}",
+        "% 2023/04/17 08:00:00\n%  GPST  lat(deg) lon(deg)\n" + FIXES.replace("7 0", "7  0"),
     ],
 )
 def test_a_time_in_the_title_does_not_hide_the_header(read, content, header):
