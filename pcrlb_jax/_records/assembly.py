@@ -12,7 +12,7 @@ from pcrlb_jax._records.cells import UNCALCULATED
 from pcrlb_jax._records.numbers import as_text, numbers, refuse_sentinel
 from pcrlb_jax._records.request import Request, option
 from pcrlb_jax._records.roles import Roles
-from pcrlb_jax._records.table import Table
+from pcrlb_jax._records.table import TEXT, Table
 from pcrlb_jax._records.times import times
 
 
@@ -81,7 +81,8 @@ def _without_spacers(table: Table, roles: Roles) -> Table:
     """An empty row is a step where a table holds nothing but measurements. Otherwise it is none."""
     if any(cells.dtype.kind not in "TO" for cells in table.columns):
         return table
-    blank = np.array([[not cell for cell in as_text(cells)] for cells in table.columns])
+    text = (c if c.dtype == TEXT else np.array(as_text(c), TEXT) for c in table.columns)
+    blank = np.array([cells == "" for cells in text])
     kept = ~blank.all(axis=0)
     if {*np.flatnonzero(~blank.all(axis=1))} <= {*roles.columns} and not roles.time:
         kept = np.arange(len(table.rows)) <= np.flatnonzero(kept).max(initial=0)

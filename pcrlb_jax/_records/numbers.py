@@ -30,7 +30,7 @@ def numbers(
     if cells.dtype.kind in "TO":
         text, values = as_text(cells), np.full(len(cells), np.nan)
         gaps = MISSING.union(request.missing or ())
-        written = np.array([cell.lower() not in gaps for cell in text], bool)
+        written = ~np.fromiter(map(gaps.__contains__, map(str.lower, text)), bool, len(text))
         if cells.dtype == object:  # a spreadsheet's own numbers have no decimal mark to misread
             typed = np.array([isinstance(cell, int | float | np.number) for cell in cells])
             values[typed], written = cells[typed], written & ~typed

@@ -42,7 +42,7 @@ def _seconds(table: Table, column: int, request: Request) -> Seconds:
     if cells.dtype.kind in "mM":
         found = _since_zero(cells)
     elif "%" in form or sum(is_date(cell) or is_word(cell) for cell in some) > len(some) / 2:
-        table.refuse(np.array([is_missing(cell) for cell in cells.tolist()]), column, _NO_TIME)
+        table.refuse(np.array(list(map(is_missing, as_text(cells)))), column, _NO_TIME)
         found = _from_text(table, column, form)
         table.refuse(
             np.isnan(found),
@@ -95,7 +95,7 @@ def _doubt(values: Seconds, name: str) -> str | None:
             np.abs(steps * 1e4 - np.rint(steps * 1e4)) > 0.01
         )
         if "date" in name or endless or 0 < step < 1e-4:
-            return f"a spreadsheet's count of days. If so, give {option('time_format', 'days')}"
+            return f"Excel's or MATLAB's count of days. If so, give {option('time_format', 'days')}"
     return None
 
 
