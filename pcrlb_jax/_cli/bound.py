@@ -40,7 +40,7 @@ def bound(
 
     Args:
         model: A ready-made model, or file.py:name for a model or a function that returns one.
-        records: Text tables, .xlsx, .npy, .npz or .mat files, or example:nile. With none,
+        records: Text tables, .xlsx, .npy, .npz, .mat or Parquet files, or example:nile. With none,
             records are simulated.
         settings: An argument of the model's function, as name=value. May be repeated.
         filter: bootstrap, auxiliary, guided, regularised or resample-move; or ekf or ukf, which

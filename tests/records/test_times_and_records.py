@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
@@ -227,3 +228,13 @@ def test_long_whole_readings_of_a_still_sensor_are_measurements(read):
 def test_a_time_is_found_by_a_name_with_its_unit(read, name):
     y, times, _ = read(f"y,{name}\n1,500\n2,510\n")
     assert (y.tolist(), times.tolist()) == ([[[1], [2]]], [0.5, 0.51])
+
+
+def test_rows_of_several_kinds_join_as_the_manual_says():
+    Path("log.csv").write_text("L,0.0,0.31,0.58\nR,0.05,1.01,0.55,4.89\nL,0.1,1.17,0.48\n")
+    rows = pd.read_csv("log.csv", names=range(5))
+    lidar = rows.loc[rows[0] == "L", 1:3].set_axis(["time", "x", "y"], axis=1)
+    radar = rows.loc[rows[0] == "R", 1:4].set_axis(["time", "range", "bearing", "rate"], axis=1)
+    y, times, _ = pcrlb.read_records(pd.concat([lidar, radar]).sort_values("time"))
+    assert_array_equal(y[0, :2], [[0.31, 0.58, nan, nan, nan], [nan, nan, 1.01, 0.55, 4.89]])
+    assert times.tolist() == [0, 0.05, 0.1]
