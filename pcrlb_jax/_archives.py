@@ -1,4 +1,4 @@
-"""Read an `.npz` file of ours whole, or find that it is damaged."""
+"""Read an `.npz` file whole, or find that it is damaged."""
 
 import struct
 import zipfile

@@ -5,6 +5,7 @@ import contextlib
 import chex
 import numpy as np
 import pytest
+from numpy.testing import assert_equal
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._scale.checkpoint import Checkpoint
@@ -49,6 +50,19 @@ def test_a_json_result_raises_no_other_error(name, tmp_path):
     for path in damaged(original, tmp_path / "a.json", len(original) // 40 * 2 + 1):
         with contextlib.suppress(pcrlb.InputError):
             pcrlb.load(path)
+
+
+def test_an_npz_of_records_loses_no_array(tmp_path):
+    np.savez(tmp_path / "log.npz", y=[1.0, 2, 4], t=[0.0, 3, 5])
+    whole, refusals = pcrlb.read_records(tmp_path / "log.npz"), 0
+    for path in damaged((tmp_path / "log.npz").read_bytes(), tmp_path / "a.npz", 7):
+        try:
+            found = pcrlb.read_records(path)
+        except pcrlb.InputError:
+            refusals += 1
+        else:
+            assert_equal(found, whole)
+    assert refusals
 
 
 def test_a_checkpoint(tmp_path):

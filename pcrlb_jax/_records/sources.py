@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax import _files, _limits
+from pcrlb_jax import _archives, _files, _limits
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._records import arrays, matlab, text, workbook
 from pcrlb_jax._records.request import Request
@@ -89,6 +89,7 @@ def _from_archive(source: str, content: bytes, request: Request) -> Table:
         if "xl/workbook.xml" in archive.namelist():
             return workbook.read(source, content, archive, request)
         if any(name.endswith(".npy") for name in archive.namelist()):
+            _archives.verify(io.BytesIO(content))
             return arrays.read_npz(source, archive, request)
     raise InputError(f"{source} is an archive, but no .xlsx or .npz. Unpack it, or save it as one.")
 
