@@ -77,7 +77,7 @@ def rewritten(program: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> An
 
 def type_of(value: Any) -> jax.ShapeDtypeStruct:
     """Return the shape and type of an array, or of a program's variable."""
-    aval = value.aval if isinstance(value, core.Var | core.Literal) else jax.typeof(value)
+    aval: Any = value.aval if isinstance(value, core.Var | core.Literal) else jax.typeof(value)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
@@ -107,4 +107,4 @@ def differentiable_inputs(eqn: JaxprEqn) -> list[int]:
 
 
 def is_real(value: Any) -> bool:
-    return jax.dtypes.issubdtype(value.dtype, jax.numpy.inexact)
+    return jax.numpy.issubdtype(value.dtype, jax.numpy.inexact)

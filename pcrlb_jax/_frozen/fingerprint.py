@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
 from jax.extend.random import threefry_prng_impl
 
@@ -216,7 +216,7 @@ def _parts_of(value: Any) -> Iterable[Any] | None:
         return sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, jax.tree_util.PyTreeDef):
         return value.node_data(), value.num_leaves, value.children()
-    if isinstance(value, jax.core.ShapedArray | jax.ShapeDtypeStruct):
+    if isinstance(value, ShapedArray | jax.ShapeDtypeStruct):
         return _form(value)
     if dataclasses.is_dataclass(value):
         fields = (field for field in dataclasses.fields(value) if field.compare)
