@@ -24,7 +24,8 @@ def _compile_equal_programs_once(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base  # all workers share it
     os.environ["XDG_CACHE_HOME"] = str(folder / "cache")  # for the command
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    if not jax.config.jax_compilation_cache_dir:  # CI names one for all of its steps
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
