@@ -47,12 +47,9 @@ def assert_within_error(bound, expected, largest_error=0.02):
     assert np.all(stderr <= largest_error * rmse)
 
 
-def sources(*usual):
-    """Simulation and each kind of pairs. All but the `usual` are left to `make thorough`."""
-    return [
-        pytest.param(name, marks=() if name in usual else pytest.mark.thorough)
-        for name in ("simulation", "ancestor", "full", "diagonal")
-    ]
+def thorough(*values, **options):
+    """A case of a parametrised test that `make test` leaves to `make thorough`."""
+    return pytest.param(*values, marks=pytest.mark.thorough, **options)
 
 
 def bound_from(source, model, steps=3, sequences=400, particles=128, **options):

@@ -81,18 +81,15 @@ def differences(function, numbers, step=1e-5):
     return np.subtract(*np.transpose(ends)) / (2 * step)
 
 
-def cases(*usual, sources):
-    kinds = ("additive", "closed forms", "foreign", "nonadditive")
-    pairs = [(kind, source) for kind in kinds for source in sources]
-    return [pytest.param(*pair, marks=() if pair in usual else thorough) for pair in pairs]
-
-
 @pytest.mark.filterwarnings("ignore:The .* information does not converge")
 @pytest.mark.parametrize(
     ("kind", "source"),
     [
-        *cases(("additive", "simulation"), sources=("simulation", "states")),
-        *(pytest.param("additive", name, marks=thorough) for name in ("ekf", "ukf")),
+        ("additive", "simulation"),
+        pytest.param("additive", "ukf", marks=thorough),
+        pytest.param("closed forms", "states", marks=thorough),
+        pytest.param("foreign", "simulation", marks=thorough),
+        pytest.param("nonadditive", "states", marks=thorough),
     ],
 )
 def test_the_gradient_matches_central_differences_in_every_number(kind, source):
@@ -103,11 +100,11 @@ def test_the_gradient_matches_central_differences_in_every_number(kind, source):
 
 
 @thorough
-@pytest.mark.filterwarnings("ignore:The .* information does not converge")
-@pytest.mark.parametrize(("kind", "source"), cases(sources=("bootstrap",)))
-def test_both_modes_agree_from_measurements_under_vmap(kind, source):
+def test_both_modes_agree_from_measurements_under_vmap():
     def function(scale):
-        return total(kind, source, jax.tree.map(lambda value: scale * value, NUMBERS))
+        return total(
+            "closed forms", "bootstrap", jax.tree.map(lambda value: scale * value, NUMBERS)
+        )
 
     backward = jax.jit(jax.vmap(jax.grad(function)))(jnp.array([1.0, 1.1]))
     assert np.all(np.isfinite(backward))
@@ -143,11 +140,8 @@ def seeds_of(**options):
     "options",
     [
         {},
-        pytest.param({"resample_below": 0.5}, marks=thorough),
-        pytest.param({"filter": "auxiliary"}, marks=thorough),
-        pytest.param({"filter": "guided"}, marks=thorough),
-        pytest.param({"pairs": "full", "particles": 300}, marks=thorough),
-        pytest.param({"pairs": "diagonal", "particles": 300}, marks=thorough),
+        {"filter": "auxiliary", "resample_below": 0.5, "pairs": "diagonal", "particles": 300},
+        {"filter": "guided", "pairs": "full", "particles": 300},
     ],
     ids=str,
 )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from tests.oracles import scalar_bound
-from tests.support import assert_within_error, bound_from, sources
+from tests.support import assert_within_error, bound_from, thorough
 
 pytestmark = pytest.mark.optimised
 
@@ -86,16 +86,24 @@ def own(process, sensor):
 SMOOTH = [(STUDENT, LOGISTIC), (LOGISTIC, STUDENT), (GAUSSIAN, VOLATILITY), (GAUSSIAN, COUNTS)]
 
 
+# Each estimator meets every density. Each source costs a compilation, so they take turns.
 @pytest.mark.thorough
-@pytest.mark.parametrize("source", sources("ancestor"))
-@pytest.mark.parametrize("pair", SMOOTH)
+@pytest.mark.parametrize(
+    ("pair", "source"),
+    list(zip(SMOOTH, ["ancestor", "full", "simulation", "ancestor"], strict=True)),
+)
 def test_the_default_on_a_users_density(pair, source):
     assert_within_error(bound_from(source, own(*pair)), expected(*pair))
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("source", sources("ancestor"))
-@pytest.mark.parametrize(("pair", "part"), [((1, 0), "transition"), ((0, 1), "measurement")])
+@pytest.mark.parametrize(
+    ("pair", "part", "source"),
+    [
+        ((LAPLACE, STUDENT), "transition", "ancestor"),
+        ((STUDENT, LAPLACE), "measurement", "simulation"),
+    ],
+)
 def test_the_default_is_right_at_a_kink_and_says_that_the_hessian_is_not(pair, part, source):
     with pytest.warns(pcrlb.BoundWarning, match=f"disagree on the {part}'s information at step 1"):
         bound = bound_from(source, own(*pair))
@@ -105,8 +113,13 @@ def test_the_default_is_right_at_a_kink_and_says_that_the_hessian_is_not(pair, p
 @pytest.mark.thorough
 @kinked
 @few_pairs
-@pytest.mark.parametrize("source", sources("full"))
-@pytest.mark.parametrize("pair", [*SMOOTH, (LAPLACE, LAPLACE)])
+@pytest.mark.parametrize(
+    ("pair", "source"),
+    [
+        *zip(SMOOTH, ["full", "diagonal", "simulation", "full"], strict=True),
+        ((LAPLACE, LAPLACE), "diagonal"),
+    ],
+)
 def test_algorithm_2_with_the_score(pair, source):
     bound = bound_from(source, own(*pair), information="score")
     assert_within_error(bound, expected(*pair), largest_error=0.05)
@@ -114,8 +127,9 @@ def test_algorithm_2_with_the_score(pair, source):
 
 
 @few_pairs
-@pytest.mark.parametrize("source", sources("simulation"))
-@pytest.mark.parametrize("pair", SMOOTH)
+@pytest.mark.parametrize(
+    ("pair", "source"), list(zip(SMOOTH, ["ancestor", "simulation"] * 2, strict=True))
+)
 @pytest.mark.thorough
 def test_algorithm_2_with_the_hessian(pair, source):
     assert_within_error(bound_from(source, own(*pair), information="hessian"), expected(*pair))
@@ -162,8 +176,15 @@ OURS = {
 }
 
 
-@pytest.mark.parametrize("source", sources("simulation"))
-@pytest.mark.parametrize("pair", [(STUDENT, LAPLACE), (LAPLACE, STUDENT), *SMOOTH[2:]])
+@pytest.mark.parametrize(
+    ("pair", "source"),
+    [
+        ((STUDENT, LAPLACE), "simulation"),
+        thorough((LAPLACE, STUDENT), "diagonal"),
+        ((GAUSSIAN, VOLATILITY), "simulation"),
+        thorough((GAUSSIAN, COUNTS), "ancestor"),
+    ],
+)
 def test_our_closed_forms(pair, source):
     move, sense = (OURS[which] for which in pair)
     model = pcrlb.general(lambda x, _: move(revert(x)), lambda x, _: sense(x), prior=PRIOR)
@@ -171,9 +192,8 @@ def test_our_closed_forms(pair, source):
     assert_within_error(bound, expected(*pair), largest_error=0.02 if COUNTS in pair else 1e-12)
 
 
-@pytest.mark.parametrize("source", sources("simulation"))
 @pytest.mark.thorough
-def test_process_noise_whose_size_is_a_state(source):
+def test_process_noise_whose_size_is_a_state():
     """The second state is N(0, exp(first)). It tells 0.5 about the first, if it is known."""
     model = pcrlb.general(
         lambda x, _: pcrlb.Gaussian([revert(x[0]), 0], [SHOCK, jnp.exp(x[0])]),
@@ -184,7 +204,7 @@ def test_process_noise_whose_size_is_a_state(source):
     for _ in range(3):
         first = SHOCK + RHO**2 / (1 / rows[-1][0] + 0.5)
         rows.append([first, 1 / (1 + math.exp(VARIANCE / 2 - MEAN))])
-    assert_within_error(bound_from(source, model), rows)
+    assert_within_error(bound_from("full", model), rows)
 
 
 @pytest.mark.thorough

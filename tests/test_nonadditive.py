@@ -14,7 +14,7 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax._dataflow import ignores, is_affine
 from pcrlb_jax._noise import transform
 from tests.oracles import scalar_bound
-from tests.support import assert_within_error, bound_from, sources
+from tests.support import assert_within_error, bound_from
 
 UNIT = pcrlb.Gaussian(0.0, 1.0)
 
@@ -37,11 +37,8 @@ def test_multiplicative_gaussian_noise_is_exact():
 
 @pytest.mark.thorough
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore:pairs='diagonal' leaves fewer")
-@pytest.mark.parametrize("source", sources("simulation"))
 @pytest.mark.parametrize(
-    "information",
-    ["auto", "hessian"],
+    ("source", "information"), [("ancestor", "auto"), ("simulation", "hessian")]
 )
 def test_log_normal_growth_matches_its_closed_form(source, information):
     start, drift, blur = 0.2, 0.15, 0.3
@@ -100,12 +97,7 @@ def test_a_value_that_no_noise_gives_has_no_density():
     [
         (pcrlb.from_measurements, {"h": lambda x, w, _: x + w**2}, "measurement"),
         (pcrlb.particle_filter, {"h": lambda x, w, _: jnp.clip(x + w, -2, 2)}, "measurement"),
-        pytest.param(
-            pcrlb.one_step_smoother,
-            {"f": lambda x, v, _: x + jnp.sin(v)},
-            "transition",
-            marks=pytest.mark.thorough,
-        ),
+        (pcrlb.one_step_smoother, {"f": lambda x, v, _: x + jnp.sin(v)}, "transition"),
     ],
     ids=["fold", "saturation", "wave"],
 )

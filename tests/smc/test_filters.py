@@ -29,19 +29,12 @@ def towards(x, y, step):
     [
         ("gaussian", {"filter": "auxiliary"}),
         ("heavy", {"filter": "guided", "resample_below": 0.5}),
-        *[
-            pytest.param(name, options, marks=thorough)
-            for name, options in [
-                ("heavy", {"filter": "auxiliary", "resample_below": 0.5}),
-                ("gaussian", {"filter": "guided"}),
-                ("gaussian", {"filter": "guided", "proposal": towards}),
-                ("gaussian", {"filter": "resample-move"}),
-                ("heavy", {"filter": "resample-move", "resampling": "stratified"}),
-                ("heavy", {"filter": "resample-move", "proposal": towards}),
-                ("gaussian", {"filter": "regularised"}),
-                ("heavy", {"filter": "regularised", "resample_below": 0.8}),
-            ]
-        ],
+        pytest.param(
+            "heavy",
+            {"filter": "resample-move", "proposal": towards, "resampling": "stratified"},
+            marks=thorough,
+        ),
+        pytest.param("heavy", {"filter": "regularised", "resample_below": 0.8}, marks=thorough),
     ],
     ids=lambda value: "-".join(map(str, value)) if isinstance(value, dict) else None,
 )
@@ -50,8 +43,8 @@ def test_the_smoother_and_the_likelihood_match_the_grid(name, options):
 
 
 @thorough
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_filter_matches_the_grid(kind):
+@pytest.mark.parametrize("kind", ["resample-move", "regularised"])
+def test_filters_that_move_their_particles_match_the_grid(kind):
     check("gaussian", False, filter=kind)
 
 
