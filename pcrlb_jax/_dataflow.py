@@ -29,7 +29,13 @@ def ignores(function: Callable[[Array], Any], example: Array) -> bool:
 
 def is_affine(function: Callable[[Array], Array], example: Array) -> bool:
     """Whether the result is a constant plus a matrix times the argument."""
-    return _reached(jax.make_jaxpr(lambda x: function(x))(example).jaxpr, [True]) is not None
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(example).jaxpr
+    return is_affine_in(jaxpr, jaxpr.invars[0])
+
+
+def is_affine_in(jaxpr: Any, argument: Any) -> bool:
+    """Likewise, for one argument of a traced program."""
+    return _reached(jaxpr, [each is argument for each in jaxpr.invars]) is not None
 
 
 def sources(jaxpr: Any, outputs: list[Any], barrier: str | None = None) -> set[Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax import _arrays
-from pcrlb_jax._dataflow import sources
+from pcrlb_jax._dataflow import is_affine_in, sources
 from pcrlb_jax._errors import InputError
 from pcrlb_jax._examination import examine, users_functions, values_of
 from pcrlb_jax._freezing import frozen, frozen_proposal
@@ -27,6 +27,7 @@ from pcrlb_jax._kernels import (
     as_function,
     require_shape,
 )
+from pcrlb_jax._logarithms import holds_logarithm
 from pcrlb_jax._mistakes import refuse_mistakes, require_repeatable
 from pcrlb_jax._model import Features, Model
 from pcrlb_jax._noise import ClosedForm, Distribution, Gaussian, Joint, Transformed
@@ -42,6 +43,7 @@ class Findings(NamedTuple):
     plans: tuple[Traits, Plan, Plan]
     features: Features
     has_hypot: bool
+    has_logarithm: bool  # and is not affine, so that it may take one of the state
 
 
 _FOUND: dict[Hashable, Findings] = {}
@@ -60,7 +62,8 @@ def inspect(written: Model, steps: Step, information: str) -> tuple[Model, Findi
             _refuse_mistakes(model, again, step, x, len(steps.k), found.m)
         _FOUND[form] = found
     model = specialise(model, *found.plans)
-    return dataclasses.replace(model, _has_hypot=found.has_hypot, _features=found.features), found
+    hazards = {"_has_hypot": found.has_hypot, "_has_logarithm": found.has_logarithm}
+    return dataclasses.replace(model, _features=found.features, **hazards), found
 
 
 def _findings(model: Model, step: Step, x: State, information: str) -> Findings:
@@ -81,11 +84,13 @@ def _findings(model: Model, step: Step, x: State, information: str) -> Findings:
     program, (moves, _) = jax.make_jaxpr(values, return_shape=True)(step, x, model)
     jaxpr = program.jaxpr
     time, duration = (jaxpr.invars[Step._fields.index(name)] for name in ("t", "dt"))
+    state = jaxpr.invars[len(jax.tree.leaves(step))]
     of_motion = sources(jaxpr, jaxpr.outvars[: len(moves)])
     return Findings(
         reads_time=time in sources(jaxpr, jaxpr.outvars),
         ignores_durations=time not in of_motion and duration not in of_motion,
         has_hypot=holds_hypot(program),
+        has_logarithm=holds_logarithm(program) and not is_affine_in(jaxpr, state),
         **learnt,
     )
 

@@ -18,6 +18,7 @@ from pcrlb_jax._features.unknown import Unknown
 from pcrlb_jax._hypot import with_strict_hypot
 from pcrlb_jax._kernels import Additive, Kernel, Proposal, State, Step, Traits, returned
 from pcrlb_jax._linalg import Factor, diagonal, factor
+from pcrlb_jax._logarithms import with_no_slope_at_nan
 from pcrlb_jax._noise import Distribution, Factored, marginal
 from pcrlb_jax._unmeasured import by_component, cut_unless
 
@@ -84,6 +85,7 @@ class Model(eqx.Module):
     _is_additive: bool = eqx.field(static=True)  # as it was written, with an f, Q, h and R to blame
     _prior_traits: Traits = eqx.field(static=True, default=Traits())  # from inspection
     _has_hypot: bool = eqx.field(static=True, default=False)  # likewise
+    _has_logarithm: bool = eqx.field(static=True, default=False)  # likewise
     _guards_gaps: bool = eqx.field(static=True, default=False)  # see `_unmeasured`
     _proposal: Proposal | None = None  # a filter's own
     _unknown: Unknown | None = eqx.field(static=True, default=None)
@@ -108,7 +110,8 @@ class Model(eqx.Module):
 
     def _strictly(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of the state that calls the model, made ready to be differentiated."""
-        return with_strict_hypot(function) if self._has_hypot else function
+        function = with_strict_hypot(function) if self._has_hypot else function
+        return with_no_slope_at_nan(function) if self._has_logarithm else function
 
     def _with_params(self, step: Step) -> Step:
         return step._replace(params=self._modes.params(self.params) if self._modes else self.params)

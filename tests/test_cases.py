@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from tests.support import variances, walk
+from tests.support import thorough, variances, walk
 
 ORIGIN = pcrlb.Gaussian([0, 0], 0)
 
@@ -58,6 +58,27 @@ def test_a_target_on_the_sensor_is_named(sensor):
         pcrlb.from_states(
             walk(h=SENSORS[sensor], prior=ORIGIN), np.zeros((3, 2)), inputs=np.eye(2, 2, 1)
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [("h", jnp.log), thorough("f", jnp.log1p), thorough("h", lambda x: jnp.arctanh(x / 2))],
+)
+def test_a_logarithm_of_a_negative_state_is_named_though_its_slope_is_finite(name, function):
+    model = walk(**{name: lambda x, _: function(x)})
+    step = {"f": 3, "h": 2}[name]
+    with pytest.raises(pcrlb.InputError, match=rf"^{name} or its .* step {step}.* = -3\)"):
+        pcrlb.from_states(model, [[0.5], [0.5], [-3.0], [0.5]])
+
+
+@pytest.mark.thorough
+def test_a_logarithm_of_a_negative_state_is_harmless_where_it_is_not_measured():
+    def variance(R):
+        sense = lambda x, _: jnp.array([jnp.log(R * x[0]), x[0]])  # noqa: E731
+        model = walk(h=sense, R=R, prior=pcrlb.Gaussian([-9.0], 1.0))
+        return pcrlb.from_measurements(model, [[np.nan, -9]], particles=50).covariance[1, 0, 0]
+
+    assert_allclose(jax.value_and_grad(variance)(2.0), [1, 1 / 4])
 
 
 @pytest.mark.thorough
