@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
+from jax.extend import core, source_info_util
 from jax.extend.core import JaxprEqn, Primitive, primitives
 
 KNOWN = {
@@ -51,9 +51,24 @@ def operations(eqn: JaxprEqn) -> set[Primitive]:
 
 def bind(eqn: Any, *values: Any) -> Sequence[Any]:
     """The results of one equation of a program."""
-    with eqn.ctx.manager:
+    mesh = jax.sharding.get_abstract_mesh()  # it may have been traced outside this `shard_map`
+    with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
         result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
+
+
+def evaluated(body: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
+    """The results of a program, on the mesh of devices that is in use now."""
+    values = dict(zip([*body.constvars, *body.invars], [*constants, *args], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for eqn in body.eqns:
+        # An error then names the user's line.
+        with source_info_util.user_context(eqn.source_info.traceback):
+            values.update(zip(eqn.outvars, bind(eqn, *map(read, eqn.invars)), strict=True))
+    return list(map(read, body.outvars))
 
 
 def rewritten(program: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
