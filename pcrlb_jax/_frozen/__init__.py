@@ -12,12 +12,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import Tracer, eval_jaxpr
+from jax.core import Tracer
 from jax.extend.core import primitives
 
+from pcrlb_jax._frozen.constants import traced_with_copies
 from pcrlb_jax._frozen.fingerprint import Fingerprint, all_same, fingerprint
 from pcrlb_jax._frozen.reverse import with_forward_mode
-from pcrlb_jax._programs import type_of
+from pcrlb_jax._programs import evaluated, type_of
 
 __all__ = ["Fingerprint", "Frozen", "Named", "fingerprint", "fingerprints_in", "freeze", "is_array"]
 
@@ -74,7 +75,7 @@ def freeze(function: Any, *example: Any, use: Callable[..., Any] | None = None) 
     arrays = list(filter(is_array, leaves))
     # A GPU would otherwise round float32 products to ten bits.
     with jax.default_matmul_precision("highest"):
-        program, shapes = jax.make_jaxpr(in_python, return_shape=True)(*arrays)
+        program, shapes = traced_with_copies(in_python, *arrays)
         tracers = [each for each in program.consts if isinstance(each, Tracer)]
         program = program.replace(consts=[_unless_traced(each) for each in program.consts])
         results = jax.tree.structure(shapes)
@@ -115,7 +116,7 @@ def _evaluated(program: Any, arrays: tuple[Any, ...]) -> list[Any]:
     """The first of `arrays` fill the gaps in the program's constants."""
     given = iter(arrays)
     constants = [next(given) if each is None else each for each in program.consts]
-    return [jnp.asarray(each) for each in eval_jaxpr(program.jaxpr, constants, *given)]
+    return [jnp.asarray(each) for each in evaluated(program.jaxpr, constants, *given)]
 
 
 def _as(array: Any, wanted: jax.ShapeDtypeStruct) -> Any:

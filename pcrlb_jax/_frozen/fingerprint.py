@@ -19,6 +19,7 @@ from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
 from jax.extend.random import threefry_prng_impl
 
 from pcrlb_jax import _programs
+from pcrlb_jax._frozen.constants import copy_constants
 
 # Of the custom derivatives that are read: two for a Hessian's information, and two for the user.
 _ORDERS = 4
@@ -34,8 +35,8 @@ class Fingerprint:
         operations: every primitive, those of custom derivatives too.
         classes: those of the objects that it holds, which the hash knows only by name.
         unread: objects that the hash cannot see into, such as callbacks. They must be the same.
-        arrays: the NumPy constants, each with its bytes. JAX does not copy them, so a program is
-            no longer what it was once its owner writes to one.
+        arrays: the NumPy arrays, each with its bytes. One that we could not copy, such as a
+            static field of a pytree, changes the program when its owner writes to it.
         traces_late: JAX will call the user's Python again to differentiate it.
         hides_rules: it has a custom derivative that the hash does not cover.
         holds_tracers: a custom derivative closes over a traced value, which no program can keep.
@@ -200,6 +201,8 @@ class _Reader:
             self.traces_late = True
             self.holds_tracers |= isinstance(error, jax.errors.UnexpectedTracerError)
             return None
+        if program is not None:
+            copy_constants(program)
         return program and self._program(program, orders - 1)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from pcrlb_jax._programs import is_real
+from pcrlb_jax._frozen.constants import traced_with_copies
+from pcrlb_jax._programs import evaluated, is_real
 
 Function = Callable[..., list[Array]]
 
@@ -42,10 +43,14 @@ def _jacobians(function: Function, moving: tuple[int, ...]) -> Function:
     def reals(*args: Array) -> list[Array]:
         return list(filter(is_real, map(jnp.asarray, function(*args))))
 
-    def jacobians(*args: Array) -> list[Array]:
+    def in_python(*args: Array) -> list[Array]:
         try:  # the part that has no forward derivative may not depend on these arguments
             return jax.tree.leaves(jax.jacfwd(reals, moving)(*args))
         except TypeError:
             return jax.tree.leaves(jax.jacrev(reals, moving)(*args))
+
+    def jacobians(*args: Array) -> list[Array]:
+        program, _ = traced_with_copies(in_python, *args)  # a backward rule is traced only now
+        return evaluated(program.jaxpr, program.consts, *args)
 
     return jacobians

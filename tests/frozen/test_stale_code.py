@@ -127,6 +127,32 @@ def test_an_array_that_is_overwritten_does_not_change_another_model():
     assert_allclose(variance(np.array([5.0]))(), 1 / 25.5)
 
 
+def scanned(gain, x):
+    return jax.lax.scan(lambda carry, _: (carry * gain, None), x, length=1)[0]
+
+
+READERS = {
+    "directly": lambda gain, x: gain * x,
+    "asarray": lambda gain, x: jnp.asarray(gain) * x,
+    "scan": scanned,
+    "cond": lambda gain, x: jax.lax.cond(x[0] > 0, lambda x: gain * x, jnp.sin, x),
+    "jit": lambda gain, x: jax.jit(lambda x: gain * x)(x),
+    "checkpoint": lambda gain, x: jax.checkpoint(lambda x: gain * x)(x),
+    "custom_jvp": lambda gain, x: with_slope(lambda _: gain)(x),
+    "custom_vjp": lambda gain, x: with_reverse_slope(lambda _: gain)(x),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_a_numpy_array_is_read_anew_after_a_write_or_a_change_of_precision(reader):
+    gain = np.ones(2)
+    model = walk(h=lambda x, _: READERS[reader](gain, x), prior=pcrlb.Gaussian([0, 0], 1))
+    for gain[0], is_64 in [(0.1, False), (0.1, True), (0.3, True)]:
+        with jax.enable_x64(is_64):
+            variance = pcrlb.from_states(model, np.ones((2, 2))).covariance[1, 0, 0]
+            assert_allclose(variance, 1 / (0.5 + gain[0] ** 2), rtol=1e-13 if is_64 else 1e-6)
+
+
 def test_online_reads_a_global_when_it_is_called():
     outside = {"gain": 1.0}
     shrink = lambda x, _: 0.9 * x  # noqa: E731
