@@ -3,8 +3,10 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcrlb_jax as pcrlb
@@ -58,3 +60,9 @@ def bound_from(source, model, steps=3, sequences=400, particles=128, **options):
         return pcrlb.from_simulation(model, steps=steps, sequences=sequences, **options)
     y = pcrlb.simulate(model, steps=steps, sequences=sequences)[1]
     return pcrlb.from_measurements(model, y, particles=particles, pairs=source, **options)
+
+
+def assert_slope_matches_differences(function, at):
+    """One compiled program gives both the values and the gradient."""
+    both = jax.jit(jax.value_and_grad(function))
+    assert_allclose(both(at)[1], (both(at + 1e-5)[0] - both(at - 1e-5)[0]) / 2e-5, rtol=1e-6)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pcrlb_jax as pcrlb
 from tests.oracles import kalman, scalar_bound, textbook
-from tests.support import assert_within_error, same, sigmas, walk
+from tests.support import assert_within_error, same, sigmas, thorough, walk
 
 UNIT = pcrlb.Gaussian(0.0, 1.0)
 Q, R = np.array([[0.02, 0.01], [0.01, 0.05]]), np.array([[0.3, 0.1], [0.1, 0.2]])
@@ -59,23 +59,24 @@ def records():
     return states, y
 
 
-@pytest.mark.parametrize("name", REWRITTEN)
+SOURCES = {
+    "states": lambda model, states, y: pcrlb.from_states(model, states),
+    "simulation": lambda model, states, y: pcrlb.from_simulation(model, steps=4, sequences=40),
+    "measurements": lambda model, states, y: pcrlb.from_measurements(model, y),
+}
+
+
 @pytest.mark.parametrize(
-    "call",
+    ("name", "source"),
     [
-        lambda model, states, y: pcrlb.from_states(model, states),
-        pytest.param(
-            lambda model, states, y: pcrlb.from_simulation(model, steps=4, sequences=40),
-            marks=pytest.mark.thorough,
-        ),
-        pytest.param(
-            lambda model, states, y: pcrlb.from_measurements(model, y), marks=pytest.mark.thorough
-        ),
+        *((name, "states") for name in REWRITTEN),
+        thorough("nonadditive", "simulation"),
+        thorough("state-dependent", "measurements"),
+        thorough("nonadditive", "measurements"),
     ],
-    ids=["states", "simulation", "measurements"],
 )
-def test_one_gaussian_model_has_one_answer(name, call, records):
-    expected, found = (call(model, *records) for model in (ADDITIVE, REWRITTEN[name]))
+def test_one_gaussian_model_has_one_answer(name, source, records):
+    expected, found = (SOURCES[source](model, *records) for model in (ADDITIVE, REWRITTEN[name]))
     assert_allclose(found.covariance, expected.covariance, rtol=1e-8)
     assert_allclose(found.stderr, expected.stderr, rtol=1e-6)
 
@@ -142,13 +143,7 @@ def test_the_start_is_the_priors_information_and_not_its_variance(prior, informa
 @pytest.mark.parametrize(
     ("noise", "information", "options"),
     [
-        pytest.param(npd.Logistic, 1 / 3, {}, marks=pytest.mark.thorough),
-        pytest.param(
-            npd.Logistic,
-            1 / 3,
-            {"pairs": "full", "information": "hessian"},
-            marks=pytest.mark.thorough,
-        ),
+        (npd.Logistic, 1 / 3, {"pairs": "full", "information": "hessian"}),
         (lambda *args: pcrlb.StudentT(7, *args), 0.8, {}),
     ],
 )

@@ -69,10 +69,7 @@ def total(kind, source, p):
     model, when = build(kind, p), {"times": p["times"], "t0": 0.0, "inputs": p["inputs"]}
     if source == "states":
         return pcrlb.from_states(model, STATES, **when).rmse[1:].sum()
-    if source == "simulation":
-        return pcrlb.from_simulation(model, steps=3, sequences=8, **when).rmse[1:].sum()
-    y = np.array([[2.0, np.nan, 1.0], [1.0, 2.0, 3.0]])
-    return pcrlb.from_measurements(model, y, particles=200, filter=source, **when).rmse[1:].sum()
+    return pcrlb.from_simulation(model, steps=3, sequences=8, **when).rmse[1:].sum()
 
 
 def differences(function, numbers, step=1e-5):
@@ -86,25 +83,28 @@ def differences(function, numbers, step=1e-5):
     ("kind", "source"),
     [
         ("additive", "simulation"),
-        pytest.param("additive", "ukf", marks=thorough),
         pytest.param("closed forms", "states", marks=thorough),
         pytest.param("foreign", "simulation", marks=thorough),
         pytest.param("nonadditive", "states", marks=thorough),
     ],
 )
 def test_the_gradient_matches_central_differences_in_every_number(kind, source):
-    function = jax.jit(lambda p: total(kind, source, p))
-    found = ravel_pytree(jax.grad(function)(NUMBERS))[0]
-    assert_allclose(found, differences(function, NUMBERS), rtol=1e-5, atol=1e-9)
+    both = jax.jit(jax.value_and_grad(lambda p: total(kind, source, p)))
+    flat, unravel = ravel_pytree(NUMBERS)  # one type for all calls, so that they share a program
+    found = ravel_pytree(both(unravel(flat))[1])[0]
+    assert_allclose(found, differences(lambda p: both(p)[0], NUMBERS), rtol=1e-5, atol=1e-9)
     assert np.count_nonzero(found) >= 9
 
 
 @thorough
 def test_both_modes_agree_from_measurements_under_vmap():
     def function(scale):
-        return total(
-            "closed forms", "bootstrap", jax.tree.map(lambda value: scale * value, NUMBERS)
+        model = pcrlb.general(
+            lambda x, _: pcrlb.Laplace(jnp.sin(x), scale),
+            lambda x, _: pcrlb.Poisson(scale * jnp.exp(x)),
+            prior=walk().prior,
         )
+        return pcrlb.from_measurements(model, [2.0, np.nan, 1.0], particles=200).rmse[1:].sum()
 
     backward = jax.jit(jax.vmap(jax.grad(function)))(jnp.array([1.0, 1.1]))
     assert np.all(np.isfinite(backward))
@@ -132,7 +132,8 @@ def seeds_of(**options):
 
     slope, keys = jax.jit(jax.value_and_grad(last)), jax.random.split(jax.random.key(0), 40)
     values, slopes = zip(*(slope(jnp.array([0.5, 2.0]), key) for key in keys), strict=True)
-    assert_allclose(values[0], last(np.array([0.5, 2.0]), keys[0]), rtol=1e-12)
+    if not options:  # the gradient leaves the value as it is
+        assert_allclose(values[0], last(np.array([0.5, 2.0]), keys[0]), rtol=1e-12)
     return np.mean(slopes, axis=0), np.std(slopes, axis=0, ddof=1) / np.sqrt(len(keys))
 
 
@@ -192,7 +193,7 @@ def test_under_jit_an_error_leaves_no_plausible_slope():
 
 
 @thorough
-@pytest.mark.parametrize("kind", ["bootstrap", "ekf"])
+@pytest.mark.parametrize("kind", ["bootstrap", "ukf"])
 def test_no_nan_from_a_singular_Q_a_step_of_no_time_or_a_missing_sensor(kind):
     """The target starts on the second sensor, and the third has no position. Neither measures."""
 

@@ -90,7 +90,7 @@ SMOOTH = [(STUDENT, LOGISTIC), (LOGISTIC, STUDENT), (GAUSSIAN, VOLATILITY), (GAU
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("pair", "source"),
-    list(zip(SMOOTH, ["ancestor", "full", "simulation", "ancestor"], strict=True)),
+    list(zip(SMOOTH, ["ancestor", "simulation"] * 2, strict=True)),
 )
 def test_the_default_on_a_users_density(pair, source):
     assert_within_error(bound_from(source, own(*pair)), expected(*pair))

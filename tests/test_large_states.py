@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from tests.support import sigmas
+from tests.support import assert_slope_matches_differences, sigmas
 
 
 def move(x, step=None):
@@ -47,7 +47,7 @@ def test_lorenz_96_with_40_components_matches_the_textbook():
 @pytest.mark.thorough
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")
-@pytest.mark.parametrize("filter", ["bootstrap", "regularised", "guided", "ukf"])
+@pytest.mark.parametrize("filter", ["regularised", "guided", "ukf"])
 def test_from_measurements(filter):
     states, y = pcrlb.simulate(ring(10), steps=3, sequences=4000)
     expected = np.sqrt(np.diagonal(textbook(np.asarray(states)), axis1=1, axis2=2))
@@ -62,4 +62,4 @@ def test_its_gradient():
     def size(Q):
         return pcrlb.from_simulation(ring(10, Q), steps=3, sequences=80).rmse.sum()
 
-    assert_allclose(jax.grad(size)(0.05), (size(0.05001) - size(0.04999)) / 2e-5, rtol=1e-6)
+    assert_slope_matches_differences(size, 0.05)

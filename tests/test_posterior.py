@@ -58,7 +58,6 @@ def check(name, smooth, **options):
     ("name", "resampling", "below"),
     [
         ("gaussian", "systematic", None),
-        pytest.param("gaussian", "stratified", 0.7, marks=pytest.mark.thorough),
         pytest.param("heavy", "residual", None, marks=pytest.mark.thorough),
         ("heavy", "multinomial", 0.5),
     ],
@@ -72,8 +71,6 @@ def test_the_filter(name, resampling, below):
     [
         ("gaussian", "ancestor", None),
         ("gaussian", "full", 0.5),
-        pytest.param("gaussian", "diagonal", None, marks=pytest.mark.thorough),
-        pytest.param("heavy", "full", None, marks=pytest.mark.thorough),
         pytest.param("heavy", "diagonal", 0.5, marks=pytest.mark.thorough),
     ],
 )

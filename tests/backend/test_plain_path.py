@@ -1,4 +1,4 @@
-"""The accelerator's path, taken on the CPU. `make test-plain` holds it to all other tests too."""
+"""The accelerator's path, taken on the CPU. `make test-plain` holds it to more oracles."""
 
 import json
 import subprocess

@@ -63,12 +63,11 @@ def test_the_reduction_matches_the_scores_of_simulated_scans(size, crowding, cha
 
 
 @thorough
-@pytest.mark.parametrize("source", ["simulation", "measurements"])
-def test_no_clutter_gives_the_bounds_of_missed_detections(source):
+def test_no_clutter_gives_the_bounds_of_missed_detections():
     given = linear(), lambda x, step: jax.nn.sigmoid(x)
     plain = pcrlb.with_detection(*given, sensors=[[0], [1]])
     empty = pcrlb.with_detection(*given, sensors=[[0], [1]], clutter=0.0, region=[[0, 0], [1, 1]])
-    one, other = (from_source(source, model, particles=200) for model in (plain, empty))
+    one, other = (from_source("measurements", model, particles=200) for model in (plain, empty))
     assert_allclose(other.covariance, one.covariance, rtol=1e-8)
     assert_allclose(other.averaged().covariance, one.averaged().covariance, rtol=1e-8)
 

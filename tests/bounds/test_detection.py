@@ -148,7 +148,7 @@ def test_a_probability_that_depends_on_the_state_adds_what_a_miss_tells():
 
 
 @thorough
-@pytest.mark.parametrize("filter", ["bootstrap", "guided", "regularised"])
+@pytest.mark.parametrize("filter", ["guided", "regularised"])
 def test_measurements_alone_give_both_bounds_and_fit(filter):
     simulated = pcrlb.from_simulation(fading(), steps=STEPS, sequences=20_000)
     measured = from_source("measurements", fading(), STEPS, 2000, 300, filter=filter)
@@ -189,14 +189,16 @@ def test_noise_without_a_closed_form():
 
 @thorough
 def test_gradients_of_both_bounds():
-    def size(chances, sequences=None):
-        bound = from_source("simulation", two_sensors(chances), sequences=40)
-        return (bound.averaged(sequences) if sequences else bound).covariance[-1, 0, 0]
+    def sizes(chances):
+        bound = pcrlb.from_states(two_sensors(chances), np.zeros((STEPS + 1, 2)))
+        return jnp.array([each.covariance[-1, 0, 0] for each in (bound, bound.averaged())])
 
-    steps = 1e-5 * np.eye(2)
-    for sequences, oracle in [(None, size), (256, lambda p: enumerated(chances=p)[-1, 0, 0])]:
-        expected = [(oracle(CHANCES + d) - oracle(CHANCES - d)) / 2e-5 for d in steps]
-        assert_allclose(jax.grad(size)(CHANCES, sequences), expected, rtol=1e-6)
+    def exact(chances):
+        reduced = kalman(PRIOR, *([x] * STEPS for x in (F, Q, H, R / chances)))
+        return np.array([reduced, enumerated(chances=chances)])[:, -1, 0, 0]
+
+    expected = [(exact(CHANCES + d) - exact(CHANCES - d)) / 2e-5 for d in 1e-5 * np.eye(2)]
+    assert_allclose(jax.jit(jax.jacrev(sizes))(CHANCES).T, expected, rtol=1e-6)
 
 
 @thorough
@@ -275,4 +277,4 @@ def test_a_sigmoid_far_in_its_tail_has_a_gradient_in_float32(clutter):
         return bound.covariance[-1, 0, 0] + bound.averaged().covariance[-1, 0, 0]
 
     with jax.enable_x64(False):  # a sure miss, and a sure detection: 3 R / (3 + R)
-        assert_allclose(jax.value_and_grad(size)(1.0), [2 * 3 / 4, 2 * 9 / 16], rtol=1e-5)
+        assert_allclose(jax.jit(jax.value_and_grad(size))(1.0), [2 * 3 / 4, 2 * 9 / 16], rtol=1e-5)

@@ -124,27 +124,6 @@ def test_rows_of_nan_predict_past_the_record_and_ragged_records_pool():
 
 
 @thorough
-def test_the_gradient_matches_differences():
-    @jax.jit
-    def sizes(pull):
-        model = pcrlb.additive(
-            lambda x, _: x - pull * jnp.sin(x),
-            lambda x, _: x,
-            Q=0.2,
-            R=pull,
-            prior=pcrlb.Gaussian(0.0, 1.0),
-        )
-        bound = pcrlb.from_simulation(model, steps=STEPS, sequences=8)
-        return jnp.array(
-            [x.rmse.sum() for x in (bound.smoothed(), bound.smoothed(1), bound.predicted(2))]
-        )
-
-    assert_allclose(
-        jax.jacrev(sizes)(0.6), (sizes(0.6 + 1e-5) - sizes(0.6 - 1e-5)) / 2e-5, rtol=1e-6
-    )
-
-
-@thorough
 def test_under_jit_an_error_spoils_every_row_that_it_reaches():
     @jax.jit
     def run(bad):

@@ -23,7 +23,7 @@ from tests.bounds.scenes import (
     rauch,
 )
 from tests.oracles import kalman
-from tests.support import assert_within_error, sigmas, walk
+from tests.support import assert_slope_matches_differences, assert_within_error, sigmas, walk
 
 thorough = pytest.mark.thorough
 SLOPES = np.array([F, [[1.0, 0.5], [0.4, 0.6]]])
@@ -70,10 +70,11 @@ def test_a_jump_linear_model_matches_exact_enumeration(source):
 
 
 @thorough
-@pytest.mark.parametrize("source", ["simulation", "measurements"])
-def test_one_mode_gives_the_plain_bound(source):
+def test_one_mode_gives_the_plain_bound():
     one = pcrlb.with_modes(pendulum(), {"pull": [0.6]}, transitions=[[1.0]])
-    found, plain = (from_source(source, model, particles=200) for model in (one, pendulum()))
+    found, plain = (
+        from_source("measurements", model, particles=200) for model in (one, pendulum())
+    )
     assert_allclose(found.covariance, plain.covariance, rtol=1e-9)
     assert_allclose(found.stderr, plain.stderr, rtol=1e-6)
 
@@ -114,11 +115,10 @@ def test_smoothing_is_averaged_too():
 
 
 @thorough
-@pytest.mark.parametrize("filter", ["bootstrap", "regularised"])
-def test_the_filter_follows_the_modes_and_stays_above_the_bound(filter):
+def test_the_filter_follows_the_modes_and_stays_above_the_bound():
     model = jump_linear(scale=0.1)
     states, y = pcrlb.simulate(model, steps=STEPS, sequences=1000)
-    found = pcrlb.particle_filter(model, y, particles=4000, filter=filter)
+    found = pcrlb.particle_filter(model, y, particles=4000, filter="regularised")
     squares = (found.mean - states) ** 2
     error = sigmas(10) * squares.std(axis=0) / np.sqrt(1000)
     assert np.all(
@@ -176,15 +176,17 @@ def test_the_gradient_matches_enumeration_in_the_chain_and_the_noise():
         return enumerated(scale=scale, chain=np.array(chain(stay))).sum()
 
     expected = [(exact(*([0.9, 1] + d)) - exact(*([0.9, 1] - d))) / 2e-5 for d in 1e-5 * np.eye(2)]  # noqa: RUF005
-    assert_allclose(jax.grad(size, (0, 1))(0.9, 1.0), expected, rtol=1e-6)
+    assert_allclose(jax.jit(jax.grad(size, (0, 1)))(0.9, 1.0), expected, rtol=1e-6)
 
 
 @thorough
 def test_a_nonlinear_gradient_matches_differences():
-    size = jax.jit(
-        lambda pull: from_source("simulation", gusty(pull=pull), sequences=40).rmse.sum()
-    )
-    assert_allclose(jax.grad(size)(1.5), (size(1.5 + 1e-5) - size(1.5 - 1e-5)) / 2e-5, rtol=1e-6)
+    def size(pull):
+        model = walk(lambda x, step: x - step.params["pull"] * jnp.sin(x), params={"pull": 0.0})
+        model = pcrlb.with_modes(model, {"pull": jnp.array([0.1, pull])}, transitions=CHAIN)
+        return from_source("simulation", model, sequences=40).rmse.sum()
+
+    assert_slope_matches_differences(size, 1.5)
 
 
 def switched(values=(1, 2), transitions=CHAIN, **options):

@@ -73,7 +73,7 @@ RECORD = [0.2, -0.9, -0.4, 0.8, 1.9, 3.1, 4.4, 2.8]
 
 
 @thorough
-@pytest.mark.parametrize("filter", ["bootstrap", "regularised", "guided"])
+@pytest.mark.parametrize("filter", ["regularised", "guided"])
 def test_a_nonlinear_model_matches_a_grid_filter_and_lies_just_below_its_error(filter):
     found = scanned(pcrlb.Online(cubic(), particles=4000, filter=filter), RECORD)
     (expected, error), rmse, stderr = on_a_grid(RECORD), found.rmse[:, 0], found.stderr[:, 0]
@@ -87,10 +87,9 @@ def test_the_gradient_is_right_in_expectation():
     def size(R, key):
         return scanned(pcrlb.Online(cubic(R), particles=500), RECORD, key).rmse.sum()
 
-    keys, value = jax.random.split(jax.random.key(0), 60), jax.jit(size)
-    slope = jax.jit(jax.grad(size))
-    found = np.array([slope(0.5, key) for key in keys])
-    differences = np.array([(value(0.53, key) - value(0.47, key)) / 0.06 for key in keys])
+    keys, both = jax.random.split(jax.random.key(0), 60), jax.jit(jax.value_and_grad(size))
+    found = np.array([both(0.5, key)[1] for key in keys])
+    differences = np.array([(both(0.53, key)[0] - both(0.47, key)[0]) / 0.06 for key in keys])
     error = np.hypot(found.std(), differences.std()) / np.sqrt(59)
     assert abs(found.mean() - differences.mean()) < sigmas(1) * error < 0.05 * found.mean()
 

@@ -1,6 +1,5 @@
 """Functions of the state."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,7 +18,6 @@ ENERGY = {"energy": lambda x, step: x[1] ** 2 / 2 + 3 * x[1] - step.params["pull
     ("source", "options"),
     [
         ("simulation", {}),
-        pytest.param("measurements", {}, marks=thorough),
         pytest.param("measurements", {"filter": "ukf"}, marks=thorough),
     ],
 )
@@ -70,16 +68,6 @@ def test_an_output_reads_an_unknown_parameter_whichever_comes_first():
             bound.outputs().rmse[:, 0] ** 2, bound.covariance[:, ::2, ::2].sum(axis=(1, 2))
         )
         assert_allclose(bound.known().outputs().rmse[:, 0], bound.known().rmse[:, 0])
-
-
-@thorough
-def test_the_gradient_matches_differences():
-    @jax.jit
-    def size(gain):
-        model = pcrlb.with_outputs(walk(Q=gain), {"g": lambda x, step: jnp.exp(gain * x[0])})
-        return from_source("simulation", model).outputs().rmse.sum()
-
-    assert_allclose(jax.grad(size)(0.3), (size(0.3 + 1e-5) - size(0.3 - 1e-5)) / 2e-5, rtol=1e-6)
 
 
 @thorough

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import pcrlb_jax as pcrlb
 from tests.bounds.scenes import pendulum
 from tests.scale.scenes import assert_same
-from tests.support import walk
+from tests.support import assert_slope_matches_differences, walk
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")]
 
@@ -66,7 +66,7 @@ def online(gain, y):
 
 JOBS = {
     "simulation": lambda gain, y: (
-        derived(pcrlb.from_simulation(everything(gain), steps=3, sequences=8)).rmse
+        pcrlb.from_simulation(everything(gain), steps=3, sequences=8).rmse
     ),
     "measurements": lambda gain, y: (
         derived(pcrlb.from_measurements(everything(gain), y, particles=50)).rmse
@@ -97,6 +97,23 @@ def test_sensitivity_covers_the_draw_of_the_mode_sequences():
     found = pcrlb.sensitivity(model, ["q", "R", "prior_cov"], steps=14, sequences=40)
     assert_allclose(sum(found.elasticity.values()), 0.5)  # all variances scale together
     assert 0 < found.stderr["R"][-1, 0] < 0.01
+
+
+def test_the_gradient_of_each_further_bound_matches_differences():
+    def size(pull):
+        model = walk(
+            lambda x, _: x / 2 - pull * jnp.sin(x),
+            lambda x, step: x + step.params["bias"],
+            R=pull,
+            params={"bias": 0.0},
+        )
+        model = pcrlb.with_outputs(model, {"growth": lambda x, _: jnp.exp(pull * x[0])})
+        model = pcrlb.with_unknown(model, {"bias": pcrlb.Gaussian(0.0, pull)})
+        bound = pcrlb.from_simulation(model, steps=4, sequences=8)
+        views = bound.smoothed(), bound.smoothed(1), bound.predicted(2), bound.outputs()
+        return sum(view.rmse.sum() for view in views) + bound.price().ratio.sum()
+
+    assert_slope_matches_differences(size, 0.6)
 
 
 def test_vmap_passes_through_a_derived_bound():

@@ -1,6 +1,5 @@
 """Unknown parameters."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -80,22 +79,20 @@ def test_a_coefficient_and_two_variances_give_the_whole_trajectorys_matrix():
 
 @thorough
 @hidden_states
-@pytest.mark.parametrize("filter", ["bootstrap", "regularised", "guided"])
-def test_measurements_alone_give_the_joint_bound(filter):
+def test_measurements_alone_give_the_joint_bound():
     simulated = pcrlb.from_simulation(autoregression(), steps=10, sequences=20_000)
-    measured = from_source("measurements", autoregression(), 10, 400, 500, filter=filter)
+    measured = from_source("measurements", autoregression(), 10, 400, 500, filter="guided")
     assert_agree(measured, simulated)
 
 
 @thorough
 @pytest.mark.parametrize(
-    ("noise", "information"),
+    ("noise", "information", "prior"),
     [
-        (lambda x: pcrlb.StudentT(5, x, 1.0), 6 / 8),
-        (lambda x: dist.Logistic(x, 1.0), 1 / 3),
+        (lambda x: pcrlb.StudentT(5, x, 1.0), 6 / 8, dist.Normal(0.0, 2.0)),
+        (lambda x: dist.Logistic(x, 1.0), 1 / 3, pcrlb.Laplace(0.0, 2.0)),
     ],
 )
-@pytest.mark.parametrize("prior", [pcrlb.Laplace(0.0, 2.0), dist.Normal(0.0, 2.0)])
 def test_any_noise_and_any_prior(noise, information, prior):
     model = pcrlb.general(
         lambda x, step: noise(x + step.params["drift"]),
@@ -173,17 +170,6 @@ def test_the_ballistic_coefficient_is_learnt_in_the_air():
     assert bound.rmse[20, 4] > 3990 and bound.rmse[50, 4] < 1000
     ratio = bound.price().ratio
     assert ratio[20].max() < 1.001 and ratio[45].max() > 1.1
-
-
-@thorough
-def test_the_gradient_matches_differences():
-    @jax.jit
-    def size(variance):
-        model = pcrlb.with_unknown(linear(), {"bias": pcrlb.Gaussian(0.0, variance)})
-        bound = from_source("simulation", model)
-        return bound.covariance.sum() + bound.price().ratio.sum()
-
-    assert_allclose(jax.grad(size)(3.0), (size(3.0 + 1e-5) - size(3.0 - 1e-5)) / 2e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

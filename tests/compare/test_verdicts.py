@@ -61,13 +61,15 @@ def test_on_a_linear_model_a_filter_is_at_the_bound(linear, name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("kind", ["auxiliary", "guided", "regularised", "resample-move"])
-def test_so_is_every_particle_filter(kind):
-    entrants = {kind: filters.particle(kind=kind), "Kalman": by_hand}
+def test_so_is_every_particle_filter():
+    kinds = "auxiliary", "guided", "regularised", "resample-move"
+    entrants = {kind: filters.particle(kind=kind) for kind in kinds} | {"Kalman": by_hand}
     result = pcrlb.compare(LEVEL(), entrants, steps=STEPS, sequences=RECORDS)
-    assert_efficient(result, kind)
+    for kind in kinds:
+        assert_efficient(result, kind)
     # A mean of some hundred effective particles adds a few thousandths of the variance.
-    assert_allclose(*result.to_frame().rmse, rtol=0.01)
+    rmse = result.to_frame().rmse
+    assert_allclose(rmse, rmse["Kalman", "level"], rtol=0.01)
 
 
 def test_mistuned_filters_are_called_out(linear):

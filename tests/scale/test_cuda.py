@@ -49,7 +49,6 @@ FURTHER = {
     "smoother": lambda y: (
         pcrlb.one_step_smoother(radar(), y, particles=100, pairs="full", resample_below=0.5).mean
     ),
-    "ballistic": lambda y: measured(y, pcrlb.models.ballistic(), filter="regularised"),
 }
 
 

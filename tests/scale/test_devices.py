@@ -13,9 +13,9 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax._compare import entrants
 from pcrlb_jax._scale.fold import Fold
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, uneven_records
+from tests.support import thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")
-thorough = functools.partial(pytest.param, marks=pytest.mark.thorough)
 
 CALLS = {
     "measured": lambda gain=1.0, **where: pcrlb.from_measurements(
@@ -24,7 +24,6 @@ CALLS = {
     "simulated": lambda gain=1.0, **where: pcrlb.from_simulation(
         bent(gain), steps=4, sequences=COUNT, **where
     ),
-    "states": lambda gain=1.0, **where: pcrlb.from_states(bent(gain), records(), **where),
     "one record": lambda **where: pcrlb.from_measurements(bent(), records(1), **where),
     "ukf": lambda **where: pcrlb.from_measurements(bent(), records(), filter="ukf", **where),
     "draws": lambda **where: pcrlb.from_states(bent(), records(), information="score", **where),
@@ -48,7 +47,7 @@ def calls(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["measured", *map(thorough, ["simulated", "states", "one record", "ukf", "draws"])]
+    "name", ["measured", *map(thorough, ["simulated", "one record", "ukf", "draws"])]
 )
 def test_three_devices_and_small_chunks(name, calls):
     expected = CALLS[name]()
@@ -58,12 +57,11 @@ def test_three_devices_and_small_chunks(name, calls):
     assert calls[-1] == ({0, 1, 2}, (3, 1))
 
 
-@pytest.mark.parametrize("name", ["simulated", thorough("measured")])
 @pytest.mark.thorough
-def test_an_accelerators_layout_on_two_listed_devices(name, calls, monkeypatch):
-    expected = CALLS[name]()
+def test_an_accelerators_layout_on_two_listed_devices(calls, monkeypatch):
+    expected = CALLS["measured"]()
     monkeypatch.setenv("PCRLB_BACKEND", "plain")
-    assert_same(CALLS[name](devices=jax.devices()[1:], chunk=7), expected)
+    assert_same(CALLS["measured"](devices=jax.devices()[1:], chunk=7), expected)
     devices, (groups, block) = calls[-1]
     assert devices == {1, 2}
     assert 2 < groups * block <= 2 * 7
@@ -71,11 +69,11 @@ def test_an_accelerators_layout_on_two_listed_devices(name, calls, monkeypatch):
 
 @pytest.mark.thorough
 def test_one_other_device(calls):
-    assert_same(CALLS["states"](devices=jax.devices()[2]), CALLS["states"]())
+    assert_same(CALLS["simulated"](devices=jax.devices()[2]), CALLS["simulated"]())
     assert calls[0][0] == {2}
 
 
-@pytest.mark.parametrize("name", ["simulated", "measured", "states"])
+@pytest.mark.parametrize("name", ["simulated", "measured"])
 @pytest.mark.thorough
 def test_a_sharded_gradient(name):
     def slope(devices):

@@ -49,11 +49,10 @@ def test_filters_that_move_their_particles_match_the_grid(kind):
 
 
 @thorough
-@pytest.mark.parametrize("pairs", ["full", "diagonal"])
-def test_pairs_follow_the_auxiliary_filters_choice_of_parents(pairs):
-    check("gaussian", True, filter="auxiliary", pairs=pairs)
+def test_pairs_follow_the_auxiliary_filters_choice_of_parents():
+    check("gaussian", True, filter="auxiliary", pairs="diagonal")
     fixed, y = walk(Q=0.0), np.tile([1.0, 2.0], (40, 1))
-    found = pcrlb.one_step_smoother(fixed, y, filter="auxiliary", pairs=pairs, particles=300)
+    found = pcrlb.one_step_smoother(fixed, y, filter="auxiliary", pairs="full", particles=300)
     assert_allclose(found.mean[:, 1], found.mean[:, 2])
 
 

@@ -17,18 +17,18 @@ thorough = pytest.mark.thorough
 STILL = {"q": 0.0, "prior_mean": [0, 0, 0, 0], "prior_variance": [100.0, 0, 100.0, 0]}
 
 
-def on_a_circle(model, angles, **options):
+def on_a_circle(model, n, angles, **options):
     def sensors(values):
         return 10 * jnp.stack([jnp.cos(values["angles"]), jnp.sin(values["angles"])], axis=1)[None]
 
-    place = {"start": {"angles": angles}, "inputs": sensors, "states": np.zeros((2, 4))}
-    return pcrlb.optimize(model, "angles", components="position", **place, **options)
+    place = {"start": {"angles": angles}, "inputs": sensors, "states": np.zeros((2, n))}
+    return pcrlb.optimize(model, "angles", **place, **options)
 
 
 @pytest.mark.thorough
 def test_two_bearing_sensors_are_best_at_a_right_angle():
     model = pcrlb.models.bearings_only(bearing_sd=0.02, sensors=2, **STILL)
-    design = on_a_circle(model, [0.1, 0.4], starts=2, iterations=300)
+    design = on_a_circle(model, 4, [0.1, 0.4], components="position", starts=2, iterations=300)
     assert abs(np.cos(np.diff(design.values["angles"]))) < 1e-3
     each = 1 / (10 * 0.02) ** 2
     assert_allclose(design.after, np.sqrt(2 / (each + 0.01)), rtol=1e-6)
@@ -50,7 +50,9 @@ def test_two_bearing_sensors_are_best_at_a_right_angle():
     ],
 )
 def test_range_sensors_balance_for_each_criterion(count, options):
-    design = on_a_circle(pcrlb.models.ranging(R=1.0, **STILL), 0.2 * np.arange(count), **options)
+    ranges = lambda x, step: jnp.linalg.norm(x - step.u, axis=1)  # noqa: E731
+    model = walk(h=ranges, Q=50.0, prior=pcrlb.Gaussian([0, 0], 50.0))
+    design = on_a_circle(model, 2, 0.2 * np.arange(count), **options)
     assert abs(np.exp(2j * design.values["angles"]).sum()) < 1e-3
     variance = 1 / (count / 2 + 0.01)
     assert_allclose(design.after, 2 * variance**2 if count == 5 else variance**0.5, rtol=1e-4)
