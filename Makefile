@@ -1,28 +1,41 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# These test code around the numerical core, or choose a back end themselves.
-ALIKE := backend records compare study test_cli.py test_checks.py test_colab.py test_compilation.py \
-	test_docs.py test_mistakes.py test_result.py scale/test_checkpoint.py scale/test_cuda.py
+PYTEST := pytest -n 2 --dist loadfile --no-loadscope-reorder
+# Every entry point, filter and further bound, and the closed forms, in a few minutes.
+SHORT := tests/released/test_figures.py tests/test_linear.py
+# These test the code that reads JAX's own programs, which a new JAX breaks first.
+INTERNALS := tests/frozen tests/lanes/test_each.py
+NEWEST := .venv/newest
+OLDEST := .venv/oldest
 GPU_COMPILER := .venv/gpu-compiler
 BENCHMARKS := against breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design parameters approximations
 
-.PHONY: demo test test-plain thorough lint speed gpu-compile gpu-check $(BENCHMARKS)
+.PHONY: demo test thorough examples test-plain test-newest test-oldest lint speed gpu-compile gpu-check $(BENCHMARKS)
 
 demo: .venv/has-library
 	$(BIN)/pcrlb bound ballistic --set case=1 --plot ballistic.png
 	@echo "The plot is in ballistic.png."
 
 test: .venv/has-test
-	$(BIN)/pytest --nbmake -n 2 --dist loadfile --no-loadscope-reorder notebooks/quickstart.ipynb tests
-
-test-plain: .venv/has-test
-	PCRLB_BACKEND=plain $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests \
-		$(addprefix --ignore=tests/,$(ALIKE))
+	$(BIN)/$(PYTEST) --nbmake notebooks/quickstart.ipynb tests
 
 thorough: .venv/has-test
-	$(BIN)/pytest -m thorough -n 2 tests
-	$(BIN)/pytest -n 2 pcrlb_jax
-	$(BIN)/pytest --nbmake --nbmake-timeout 900 notebooks
+	$(BIN)/$(PYTEST) -m thorough tests
+
+# Each notebook's metadata makes it small, so its programs are not worth optimising.
+examples: .venv/has-test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/$(PYTEST) --nbmake --nbmake-timeout 900 \
+		--ignore notebooks/quickstart.ipynb notebooks pcrlb_jax
+
+test-plain: .venv/has-test
+	PCRLB_BACKEND=plain $(BIN)/$(PYTEST) --dist load $(SHORT)
+
+test-newest: $(NEWEST)/has-test
+	$(NEWEST)/bin/python -c "import jax, sys; print(sys.version, 'with jax', jax.__version__)"
+	$(NEWEST)/bin/$(PYTEST) $(SHORT) $(INTERNALS)
+
+test-oldest: $(OLDEST)/has-test
+	$(OLDEST)/bin/$(PYTEST) $(SHORT) $(INTERNALS) tests/test_result.py
 
 lint: .venv/has-lint .venv/has-test
 	$(BIN)/ruff check .
@@ -55,6 +68,17 @@ $(BENCHMARKS): .venv/has-library
 	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
 	$(BIN)/pip install --quiet --no-deps --target $(GPU_COMPILER) \
 		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
+	@touch $@
+
+$(NEWEST)/has-test: pyproject.toml
+	"$$(.ci/newest-python)" -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --editable . chex diffrax hypothesis pytest pytest-xdist
+	@touch $@
+
+$(OLDEST)/has-test: pyproject.toml tests/oldest.txt
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet --constraint tests/oldest.txt --editable . \
+		chex diffrax hypothesis pytest pytest-xdist
 	@touch $@
 
 .venv/has-%: .venv/has-library
