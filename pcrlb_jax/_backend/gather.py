@@ -5,8 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, Shaped
+
+from pcrlb_jax import _programs
 
 _BRANCHES = 12  # a sum of more terms than this gets a kernel of its own
 
@@ -19,32 +23,40 @@ def _plainly(array: Shaped[Array, "N *row"], indices: Any) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-@jax.custom_jvp
 def rows(array: Shaped[Array, "N *row"], indices: Int[Array, "*chosen"]) -> Array:
     """Return `array[indices]`. The indices must be in range.
 
     Under `vmap`, XLA would first store each index together with its record's. So we lay the
     records end to end, and keep one index.
     """
-    return _rows(array, indices)
+    return _ROWS.bind(array, indices)
 
 
-rows.defjvps(lambda change, _, __, indices: _plainly(change, indices), None)
-_rows = custom_vmap(_plainly)
+def _type_of_rows(array: ShapedArray, indices: ShapedArray) -> ShapedArray:
+    return jax.make_jaxpr(_plainly)(array, indices).out_avals[0]
 
 
-@_rows.def_vmap
-def _end_to_end(count: int, mapped: list[bool], array: Array, indices: Array) -> tuple[Array, bool]:
-    if not mapped[0]:
-        return _rows(array, indices), True
-    indices = indices if mapped[1] else indices[None]
-    size = array.shape[1]
+def _end_to_end(operands: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Array, int]:
+    array, indices = operands
+    if axes[0] is None:
+        return rows(array, indices), axes[1]
+    array = jnp.moveaxis(array, axes[0], 0)
+    count, size = array.shape[:2]
     if count * size >= 2**31:
-        return jax.vmap(_plainly)(
-            array, jnp.broadcast_to(indices, (count, *indices.shape[1:]))
-        ), True
+        return jax.vmap(_plainly, (0, axes[1]))(array, indices), 0
+    indices = jnp.expand_dims(indices, 0) if axes[1] is None else jnp.moveaxis(indices, axes[1], 0)
     starts = size * jnp.arange(count, dtype=jnp.int32).reshape(-1, *[1] * (indices.ndim - 1))
-    return _rows(jax.lax.collapse(array, 0, 2), indices.astype(jnp.int32) + starts), True
+    return rows(jax.lax.collapse(array, 0, 2), indices.astype(jnp.int32) + starts), 0
+
+
+# `custom_vmap` would be shorter, but it fails under a second derivative of a `scan`.
+_ROWS = Primitive("rows")
+_ROWS.def_impl(lambda array, indices: _plainly(jnp.asarray(array), indices))
+_ROWS.def_abstract_eval(_type_of_rows)
+mlir.register_lowering(_ROWS, mlir.lower_fun(_plainly, multiple_results=False))
+ad.defjvp(_ROWS, lambda change, _, indices: _plainly(change, indices), None)
+batching.primitive_batchers[_ROWS] = _end_to_end
+_programs.KNOWN.add(_ROWS)
 
 
 def count_reached(ends: Int[Array, " N"]) -> Int[Array, " N"]:

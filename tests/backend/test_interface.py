@@ -54,6 +54,19 @@ def test_take_under_any_vmap_and_its_gradient(code, outer, inner):
 
 
 @both
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_take_has_second_derivatives_inside_a_scan(code, outer):
+    def curvatures(take):
+        def total(x):
+            step = lambda x, indices: (jnp.sin(x * take(x, indices)), None)  # noqa: E731
+            return jax.lax.scan(step, x, np.array([[0, 2, 1], [1, 1, 0]]))[0].sum()
+
+        return jax.vmap(outer(jax.grad(total)), 1)(jnp.linspace(0.1, 0.9, 6).reshape(3, 2))
+
+    assert_allclose(curvatures(code.take), curvatures(jnp.take), rtol=1e-12)
+
+
+@both
 def test_weights_and_sums(code):
     logs, *lanes = np.random.default_rng(0).normal(size=(4, 300))
     logs = np.r_[-np.inf, 5 * logs[1:] - 2000]
