@@ -63,7 +63,9 @@ def test_the_installed_command_gives_the_niles_variances():
 
 
 @pytest.mark.thorough
-def test_a_second_run_compiles_nothing_and_a_broken_cache_does_no_harm():
+def test_a_second_run_compiles_nothing_and_a_broken_cache_does_no_harm(monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)  # the command would keep it
+
     def run():
         command = [sys.executable, "-m", "pcrlb_jax", "bound", "local_level", "short.csv"]
         env = os.environ | {
@@ -131,7 +133,7 @@ def test_with_no_records_it_simulates_and_warns_on_standard_error(capsys):
     assert main(["bound", "ballistic", "--sequences", "4", "--steps", "9", "--particles", "2"]) == 0
     out, err = capsys.readouterr()
     assert "these 4 records" in out
-    assert len(out.splitlines()) == 2 + 10 + 1
+    assert len(out.splitlines()) == 2 + 10 + 2  # headings, steps and notes
     assert err.startswith("warning: The filter lost the track at step 1")
 
 

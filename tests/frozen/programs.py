@@ -11,6 +11,7 @@ from jax import lax
 MIX = np.array([[0.8, 0.3], [-0.2, 0.7]])
 
 # Each is a function of x and of one number, which it holds as a literal or inside an array.
+# None may be nearly flat, or repeating it would hide its number from the bound.
 OPERATIONS = [
     lambda x, c: jnp.sin(c * x),
     lambda x, c: np.array([[c, 0.0], [0.5, 1.0]]) @ x,
@@ -23,7 +24,7 @@ OPERATIONS = [
     lambda x, c: jax.nn.softplus(c * x) + 0.1 * jax.nn.relu(x[::-1]),
     lambda x, c: jnp.linalg.solve(np.diag([1 + c, 2]) + 0.1 * jnp.outer(x, x), x),
     lambda x, c: jnp.cumsum(c * x) + 0.1 * jnp.sort(x),
-    lambda x, c: jnp.interp(x, np.linspace(-40, 40, 12), c * np.linspace(-6, 7, 12) ** 3 / 9),
+    lambda x, c: x + jnp.interp(x, np.linspace(-40, 40, 12), c * np.linspace(-6, 7, 12) ** 3 / 9),
     lambda x, c: jnp.tanh(np.resize(MIX, (12, 2)) @ x * c)[3:5] + x,
     lambda x, c: jnp.abs(c * x[0] + 1j * (5 + x[1])) * x / 5,
     lambda x, c: x * c + jax.random.uniform(jax.random.key(1), (2,)) * x,
