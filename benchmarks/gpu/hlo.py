@@ -11,6 +11,7 @@ _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(?
 _ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
 _TRIPS = re.compile(r'"known_trip_count":\{"n":"(\d+)"')
 _SOLVER = re.compile(r'custom_call_target="[^"]*(solver|getrf|triangularSolve|cholesky|lu_pivots)')
+_WORKSPACE = re.compile(r", s8\[\d+\]\S*\)$")  # cuBLAS's last result, which it need not touch
 _NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
 _READS_A_PART = {"slice", "dynamic-slice", "gather"}
 
@@ -78,6 +79,7 @@ class Program:
                     self.entry = header[2]
             elif found := _INSTRUCTION.match(line):
                 name, shape, opcode, operands, attributes = found.groups("")
+                shape = _WORKSPACE.sub(")", shape) if "__cublas" in attributes else shape
                 names = [operands] if opcode == "parameter" else re.findall(r"%([\w.-]+)", operands)
                 current[name] = Instruction(name, shape, opcode, names, attributes)
 

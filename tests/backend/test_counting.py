@@ -59,3 +59,11 @@ def test_a_step_and_the_whole():
     step = Cost(launches=8, bytes=2 * 804 + 6 * 160, waits=2, solver_calls=1, round_launches=2)
     assert program.cost("step") == step
     assert program.cost() == step * 420
+
+
+def test_a_matrix_products_workspace_is_not_counted():
+    text = """ENTRY %main (x: f64[2,2]) -> f64[2,2] {
+      %x = f64[2,2]{1,0} parameter(0)
+      %p = (f64[2,2]{1,0}, s8[4194304]{0}) custom-call(%x, %x), custom_call_target="__cublas$gemm"
+    """
+    assert Program(text).cost() == Cost(launches=1, bytes=3 * 32)
