@@ -13,14 +13,11 @@ BOUND = "Posterior Cramér-Rao bound from measurements"
 PAGES = dict.fromkeys(["README.md", "docs/models.md", "docs/noise.md", "docs/records.md"], BOUND)
 PAGES |= {"docs/compare.md": "Filters beside the bound", "docs/gradients.md": "{'elevation_sd'"}
 PAGES["docs/bounds.md"] = "Posterior Cramér-Rao bound from simulation"
+MARKS = {"README.md": [], "docs/bounds.md": [pytest.mark.thorough, pytest.mark.optimised]}
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        page if page == "README.md" else pytest.param(page, marks=pytest.mark.thorough)
-        for page in PAGES
-    ],
+    "page", [pytest.param(page, marks=MARKS.get(page, pytest.mark.thorough)) for page in PAGES]
 )
 def test_the_example_runs_and_prints_its_result(page, capsys):
     [example] = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

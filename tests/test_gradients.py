@@ -223,6 +223,7 @@ def information_of(density, x):
 
 
 @thorough
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["mixture", "counts"])
 def test_discrete_measurement_noise_is_right_in_expectation(kind):
     def sensor(share):

@@ -115,6 +115,7 @@ def test_smoothing_is_averaged_too():
 
 
 @thorough
+@pytest.mark.optimised
 def test_the_filter_follows_the_modes_and_stays_above_the_bound():
     model = jump_linear(scale=0.1)
     states, y = pcrlb.simulate(model, steps=STEPS, sequences=1000)
