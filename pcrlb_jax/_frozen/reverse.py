@@ -9,10 +9,15 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from pcrlb_jax._errors import blamed
 from pcrlb_jax._frozen.constants import traced_with_copies
 from pcrlb_jax._programs import evaluated, is_real
 
 Function = Callable[..., list[Array]]
+_REMEDY = (
+    "Each backward rule must be differentiable in turn. Give diffrax "
+    "adjoint=diffrax.DirectAdjoint()."
+)
 
 
 def with_forward_mode(function: Function) -> Function:
@@ -47,7 +52,8 @@ def _jacobians(function: Function, moving: tuple[int, ...]) -> Function:
         try:  # the part that has no forward derivative may not depend on these arguments
             return jax.tree.leaves(jax.jacfwd(reals, moving)(*args))
         except TypeError:
-            return jax.tree.leaves(jax.jacrev(reals, moving)(*args))
+            with blamed("A reverse derivative of the model", _REMEDY):
+                return jax.tree.leaves(jax.jacrev(reals, moving)(*args))
 
     def jacobians(*args: Array) -> list[Array]:
         program, _ = traced_with_copies(in_python, *args)  # a backward rule is traced only now

@@ -116,6 +116,19 @@ def test_a_rule_may_close_over_the_step(rule):
     assert_allclose(variances(bound), 1 / 4.5)
 
 
+def test_a_backward_rule_that_has_no_derivative_refuses_a_gradient():
+    def slope(x):
+        halved = jax.lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, x)
+        return with_reverse_slope(jnp.ones_like)(halved)
+
+    def variance(gain):
+        model = walk(h=lambda x, _: with_reverse_slope(slope)(gain * x))
+        return pcrlb.from_states(model, PATH).covariance[1, 0, 0]
+
+    with pytest.raises(pcrlb.InputError, match=r"reverse derivative of the model .*DirectAdjoint"):
+        jax.make_jaxpr(jax.grad(variance))(1.0)
+
+
 def test_an_array_that_is_overwritten_does_not_change_another_model():
     def variance(gain):
         model = walk(h=jax.jit(lambda x, _: gain * x))
