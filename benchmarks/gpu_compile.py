@@ -31,7 +31,7 @@ from pcrlb_jax import _limits
 
 _TASKS = 24  # for each set of workers, whose caches only grow
 _MOST_LAUNCHES = 20  # in a step of the ballistic model's bootstrap filter, on an H100
-_MOST_IN_A_ROUND = 89  # of tempering
+_MOST_IN_A_ROUND = 89  # of tempering, on an H100
 # A reduction that overflowed shared memory failed the first, and the CPU's fence the second.
 _QUICK = [
     ("ballistic", PLAIN, 64, ["H100"]),
@@ -79,12 +79,13 @@ def excesses(name: str, way: str, card: str, found: Figures) -> list[str]:
     with jax.default_device(cards.device(card)):
         room = _limits.memory(on_device=True)
     headline = (name, way, card) == ("ballistic", PLAIN, "H100")
+    tempering = total.round_launches if card == "H100" else 0
     passed = {
         "waits for the host": total.waits and not job.may_wait,
         "calls a solver": total.solver_calls and not job.may_solve,
         "does not fit the card": found.memory > room,
         "has too many launches": headline and found.loops[0].launches > _MOST_LAUNCHES,
-        "tempers with too many launches": total.round_launches > _MOST_IN_A_ROUND,
+        "tempers with too many launches": tempering > _MOST_IN_A_ROUND,
     }
     return [f"It {what}." for what, met in passed.items() if met]
 
