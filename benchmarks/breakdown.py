@@ -20,18 +20,21 @@ import numpy as np
 import speed_jobs
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _compile, _evidence, _fit, _lanes, _moments
-from pcrlb_jax._scale.fold import Fold
-from pcrlb_jax._smc import filter as loop
-from pcrlb_jax._smc import updates
+from pcrlb_jax._backend import compilation, lanes
+from pcrlb_jax._parallel.reduce import Fold
+from pcrlb_jax.bounds import reduction
+from pcrlb_jax.diagnostics import fit
+from pcrlb_jax.inference import particle_filter as loop
+from pcrlb_jax.inference import updates
+from pcrlb_jax.information import expectations
 
 PARTS = {
-    "Draws": [(_lanes, "normal")],
+    "Draws": [(lanes, "normal")],
     "The model, f and h": [(loop, "propagate"), (updates, "fits_of")],
-    "Jacobians and their sums, in one loop": [(_moments, "moved"), (_moments, "sensed")],
+    "Jacobians and their sums, in one loop": [(expectations, "moved"), (expectations, "sensed")],
     "Weights": [(updates, "weigh")],
-    "Resampling": [(loop, "resample"), (_lanes, "take")],
-    "Checks of the track and the fit": [(_evidence, "watch"), (_fit, "rank"), (_fit, "scores")],
+    "Resampling": [(loop, "resample"), (lanes, "take")],
+    "Checks of the track and the fit": [(reduction, "watch"), (fit, "rank"), (fit, "scores")],
 }
 OTHER = "Other kernels: copies, and each record's totals"
 DISPATCH = "XLA's dispatch of the kernels"
@@ -90,7 +93,7 @@ def main() -> None:
     y = np.asarray(pcrlb.simulate(speed_jobs.users_model(), **sizes)[1])
     job, programs, chunks, folds = speed_jobs.bound(speed_jobs.users_model, y), [], [], []
     label_the_parts()
-    spy(_compile, "_compile", lambda f, *a: programs.append(found := f(*a)) or found)
+    spy(compilation, "_compile", lambda f, *a: programs.append(found := f(*a)) or found)
     spy(Fold, "_step", lambda f, *a: chunks.append(lambda: f(*a)) or f(*a))
     spy(Fold, "_in_threads", lambda f, *a: folds.append(seconds_of(f, *a)) or a[0]._totals)
     job()

@@ -27,7 +27,7 @@ from gpu.hlo import Cost, Program
 from gpu.jobs import ALL, GRAD, JIT, JOBS, PLAIN, Job
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _limits
+from pcrlb_jax._backend import limits
 
 _TASKS = 24  # for each set of workers, whose caches only grow
 _MOST_LAUNCHES = 20  # in a step of the ballistic model's bootstrap filter, on an H100
@@ -77,7 +77,7 @@ def measure(job: Job, way: str, y: Any, card: str, folder: Path) -> Figures:
 def excesses(name: str, way: str, card: str, found: Figures) -> list[str]:
     job, total = JOBS[name], sum(found.loops, Cost())
     with jax.default_device(cards.device(card)):
-        room = _limits.memory(on_device=True)
+        room = limits.memory(on_device=True)
     headline = (name, way, card) == ("ballistic", PLAIN, "H100")
     tempering = total.round_launches if card == "H100" else 0
     passed = {

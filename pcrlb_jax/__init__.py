@@ -1,21 +1,21 @@
 """The posterior Cramér-Rao lower bound, from a model in plain JAX and from measurements alone."""
 
-from pcrlb_jax._bound import from_measurements, from_simulation, from_states
-from pcrlb_jax._compare import Comparison, compare
-from pcrlb_jax._constructors import additive, general, nonadditive
-from pcrlb_jax._errors import BoundWarning, InputError
-from pcrlb_jax._extend import with_detection, with_modes, with_outputs, with_unknown
-from pcrlb_jax._kernels import Step
-from pcrlb_jax._load import load
-from pcrlb_jax._measures import lambda_j, trace_bound
-from pcrlb_jax._model import Model
-from pcrlb_jax._noise import Gaussian, GaussianMixture, Laplace, Poisson, Rayleigh, StudentT
-from pcrlb_jax._online import Online
-from pcrlb_jax._posterior import Posterior, one_step_smoother, particle_filter
-from pcrlb_jax._records import Records, read_records
-from pcrlb_jax._result import Bound
-from pcrlb_jax._simulate import simulate
-from pcrlb_jax._study import Design, Sensitivity, optimize, sensitivity
+from pcrlb_jax._util.errors import BoundWarning, InputError
+from pcrlb_jax.analysis.comparison import Comparison, compare
+from pcrlb_jax.analysis.simulation import simulate
+from pcrlb_jax.analysis.study import Design, Sensitivity, optimize, sensitivity
+from pcrlb_jax.bounds.entry_points import from_measurements, from_simulation, from_states
+from pcrlb_jax.bounds.measures import lambda_j, trace_bound
+from pcrlb_jax.bounds.online import Online
+from pcrlb_jax.bounds.result import Bound
+from pcrlb_jax.distributions import Gaussian, GaussianMixture, Laplace, Poisson, Rayleigh, StudentT
+from pcrlb_jax.filters.posterior import Posterior, one_step_smoother, particle_filter
+from pcrlb_jax.io.loading import load
+from pcrlb_jax.io.records import Records, read_records
+from pcrlb_jax.statespace.constructors import additive, general, nonadditive
+from pcrlb_jax.statespace.extensions import with_detection, with_modes, with_outputs, with_unknown
+from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.model import Model
 
 # isort: split
 from pcrlb_jax import data, filters, models  # last, since models are built on the names above

@@ -1,5 +1,5 @@
 """`python -m pcrlb_jax` is the `pcrlb` command."""
 
-from pcrlb_jax._launch import launch
+from pcrlb_jax._cli.launch import launch
 
 raise SystemExit(launch())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _checks
+from pcrlb_jax._checks import problems
 from tests.support import walk
 
 UNIT = pcrlb.Gaussian(0, 1)
@@ -151,6 +151,6 @@ def test_refusal(message):
 )
 def test_the_shapes_of_y(m, given, expected):
     model = walk(h=lambda x, step: jnp.tile(x, m) * step.u)
-    _, y = _checks.measurements(model, np.zeros(given, int), np.arange(5), None, np.ones(5))
+    _, y = problems.measurements(model, np.zeros(given, int), np.arange(5), None, np.ones(5))
     assert y.shape == expected
     assert y.dtype == np.float64

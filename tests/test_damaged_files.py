@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_equal
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._scale.checkpoint import Checkpoint
+from pcrlb_jax._parallel.checkpoint import Checkpoint
 from tests.support import SAVED
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._scale import fold
+from pcrlb_jax._parallel import reduce
 from tests.oracles import grid_bound, scalar_bound
 from tests.support import sigmas, walk
 
@@ -157,7 +157,7 @@ def test_from_measurements_the_mean_over_seeds_is_the_grid_filters_derivative(op
 @thorough
 def test_plain_autodiff_through_resampling_misses_that_derivative(monkeypatch):
     monkeypatch.setattr(
-        "pcrlb_jax._smc.filter.inherited", lambda w, _: jnp.full(len(w), 1 / len(w))
+        "pcrlb_jax.inference.particle_filter.inherited", lambda w, _: jnp.full(len(w), 1 / len(w))
     )
     mean, error = seeds_of(particles=1001)  # a size of its own, so that no code is reused
     expected = differences(lambda numbers: exact(*np.asarray(numbers)), np.array([0.5, 2.0]))
@@ -313,7 +313,7 @@ def test_forgetting_each_block_changes_no_gradient_and_keeps_memory_flat(monkeyp
         return jax.jit(slope).lower(2.0).compile()
 
     kept = compiled(1000)
-    monkeypatch.setattr(fold, "_KEPT_NUMBERS", 0)
+    monkeypatch.setattr(reduce, "_KEPT_NUMBERS", 0)
     forgotten = compiled(1000)
     assert_allclose(forgotten(2.0), kept(2.0), rtol=1e-9)
     sizes = [program.memory_analysis().temp_size_in_bytes for program in (forgotten, kept)]

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _arrays, _checks, _scans
+from pcrlb_jax._checks import candidates, problems
+from pcrlb_jax._util import arrays
 from tests.support import walk
 
 nan = np.nan
@@ -23,7 +24,7 @@ def objects(rows):
 
 
 def read(model, y, times=None, inputs=None):
-    return _checks.measurements(model, y, times, None, inputs)[1]
+    return problems.measurements(model, y, times, None, inputs)[1]
 
 
 FORMS = {
@@ -60,12 +61,12 @@ def test_a_filter_skips_the_gaps():
 
 
 def test_a_gap_among_traced_rows():
-    assert_array_equal(jax.jit(lambda a, b: _arrays.floats("y", [a, None, b]))(Y[0], Y[2]), Y)
+    assert_array_equal(jax.jit(lambda a, b: arrays.floats("y", [a, None, b]))(Y[0], Y[2]), Y)
 
 
 def test_gaps_in_other_arguments():
     gappy = np.ma.array([0, 1, 2], mask=[False, True, False])
-    problem = _checks.problem(LINE, 2, 3, None, None, [gappy, gappy])
+    problem = problems.problem(LINE, 2, 3, None, None, [gappy, gappy])
     assert_array_equal(problem.schedule.own.u, [[0, nan, 2]] * 2)
     with pytest.raises(pcrlb.InputError, match=r"times\[0, 1\] is nan"):
         read(LINE, np.zeros((2, 3)), [gappy, gappy])
@@ -88,7 +89,7 @@ def test_compare_takes_gaps_and_columns():
 
 
 def test_scans_with_gaps():
-    scans, _ = _scans.checked([[[1, 2], [3, None]], None, MASKED[:2], [None, [5, 6]]])
+    scans, _ = candidates.checked([[[1, 2], [3, None]], None, MASKED[:2], [None, [5, 6]]])
     blank = [nan, nan]
     assert_array_equal(scans[0], [[[1, 2], [3, nan]], [blank] * 2, Y[:2], [blank, [5, 6]]])
 
@@ -130,5 +131,5 @@ def test_columns_as_means_and_states():
     assert_array_equal(pcrlb.Gaussian(column, np.eye(4)).mean, column[:, 0])
     assert_array_equal(pcrlb.Laplace(column, 1.0).loc, column[:, 0])
     assert pcrlb.GaussianMixture([0.5, 0.5], [column, column], [1, 1]).means.shape == (2, 4)
-    assert _checks.paths(LINE, column[..., None], None, None, None)[1].shape == (1, 4, 1)
-    assert _checks.paths(PLANE, np.ones((4, 2, 1)), None, None, None)[1].shape == (1, 4, 2)
+    assert problems.paths(LINE, column[..., None], None, None, None)[1].shape == (1, 4, 1)
+    assert problems.paths(PLANE, np.ones((4, 2, 1)), None, None, None)[1].shape == (1, 4, 2)

@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _limits
+from pcrlb_jax._backend import limits
 
 RADAR, Y = pcrlb.models.ballistic(), np.zeros((3, 2))
 COMMAND = str(Path(sys.executable).with_name("pcrlb"))
@@ -46,7 +46,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 
 
 def test_a_small_file_that_unpacks_past_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(_limits, "_FILE_BYTES", 10**5)
+    monkeypatch.setattr(limits, "_FILE_BYTES", 10**5)
     np.savez_compressed(tmp_path / "a.npz", y=np.zeros(10**5))
     scipy.io.savemat(tmp_path / "b.mat", {"log": {"y": np.zeros(10**5)}}, do_compression=True)
     claim = io.BytesIO()
@@ -87,7 +87,7 @@ def test_ctrl_c_exits_at_once_and_leaves_nothing(tmp_path, request, during):
     model = "import pcrlb_jax as pcrlb\nmodel = pcrlb.models.local_level()\n"
     scripts = {
         "the imports": ("equinox.py", f"({stall})()"),
-        "the filter": ("mine.py", f"{model}pcrlb._scale.fold.Fold._step = {stall}"),
+        "the filter": ("mine.py", f"{model}pcrlb._parallel.reduce.Fold._step = {stall}"),
         "a write": ("mine.py", f"{model}import os\nos.fsync = {stall}"),
     }
     (hooks / scripts[during][0]).write_text(scripts[during][1])

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pcrlb_jax._linalg import factor, invert
+from pcrlb_jax._backend.linalg import factor, invert
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-10), (False, 1e-3)])

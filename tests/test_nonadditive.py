@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._dataflow import ignores, is_affine
-from pcrlb_jax._noise import transform
+from pcrlb_jax._tracing.dataflow import ignores, is_affine
+from pcrlb_jax.distributions import transform
 from tests.oracles import scalar_bound
 from tests.support import assert_within_error, bound_from
 

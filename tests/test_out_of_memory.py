@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _compile
+from pcrlb_jax._backend import compilation
 from pcrlb_jax._cli import main
-from pcrlb_jax._scale.fold import Fold
+from pcrlb_jax._parallel.reduce import Fold
 from tests.support import walk
 
 ON_A_GPU = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 17179869184 bytes."
@@ -43,7 +43,7 @@ def fail_with(monkeypatch, error):
     def run(*_):
         raise error
 
-    monkeypatch.setattr(_compile, "_executable", run)
+    monkeypatch.setattr(compilation, "_executable", run)
 
 
 @pytest.mark.parametrize(("remedy", "error"), list(zip(CALLS, itertools.cycle(ERRORS))))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._scale import layout
+from pcrlb_jax._parallel import layout
 from tests.scale.scenes import assert_same, bent
 
 

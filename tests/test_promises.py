@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._online.steps import NextBound
+from pcrlb_jax.bounds.online.steps import NextBound
 from tests.support import SAVED, assert_within_error
 
 

@@ -55,7 +55,11 @@ def test_every_released_format_opens(path, tmp_path):
 
 
 def test_a_file_of_every_format_is_kept():
-    expected = {f"format_{v + 1}.{end}" for v in range(pcrlb._io.FORMAT) for end in ("json", "npz")}
+    expected = {
+        f"format_{v + 1}.{end}"
+        for v in range(pcrlb.bounds.storage.FORMAT)
+        for end in ("json", "npz")
+    }
     assert {path.name for path in SAVED.glob("format_*")} == expected
 
 

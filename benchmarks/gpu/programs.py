@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from gpu.jobs import GRAD, PLAIN, Job
-from pcrlb_jax import _backend, _compile, _limits, _setting
+from pcrlb_jax import _backend
+from pcrlb_jax._backend import compilation, limits
+from pcrlb_jax.statespace import run_context
 
 Programs = list[tuple[jax.stages.Lowered, int]]
 
@@ -38,18 +40,18 @@ def _of_a_plain_call(job: Job, y: Any, card: Any) -> Programs:
     call reads as a run in which nothing went wrong.
     """
     with jax.default_device(card):
-        memory = _limits.memory(on_device=True)
-    found, calls, build = {}, {}, _compile._executable
+        memory = limits.memory(on_device=True)
+    found, calls, build = {}, {}, compilation._executable
 
     def caught(program: Any, types: tuple, brief: bool) -> tuple[Future, bool]:
         key, ready = (program, types), Future()
         if key not in found:
             with jax.default_device(card):
-                found[key], calls[key] = _compile.traced_for(program, types).lower(), 0
+                found[key], calls[key] = compilation.traced_for(program, types).lower(), 0
 
         def run(arrays: list[Any]) -> Any:
             calls[key] += 1
-            if program.function is _setting.share:
+            if program.function is run_context.share:
                 return build(program, types, brief)[0].result()(arrays)
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), found[key].out_info)
 
@@ -58,8 +60,8 @@ def _of_a_plain_call(job: Job, y: Any, card: Any) -> Programs:
 
     with (
         mock.patch.dict(os.environ, {_backend.VARIABLE: "plain"}),
-        mock.patch.object(_limits, "memory", lambda on_device: memory),
-        mock.patch.object(_compile, "_executable", caught),
+        mock.patch.object(limits, "memory", lambda on_device: memory),
+        mock.patch.object(compilation, "_executable", caught),
     ):
         job.run(1.0, y, None)
     return [(found[key], calls[key]) for key in found]

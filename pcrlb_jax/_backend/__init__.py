@@ -13,7 +13,7 @@ from jaxtyping import Array
 from pcrlb_jax._backend.cpu import Cpu
 from pcrlb_jax._backend.cpu.fence import fence, gated
 from pcrlb_jax._backend.plain import Plain
-from pcrlb_jax._errors import InputError
+from pcrlb_jax._util.errors import InputError
 
 __all__ = ["VARIABLE", "Plain", "backend", "default_device", "gated", "on_cpu", "random_words"]
 

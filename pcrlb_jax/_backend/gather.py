@@ -10,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, Shaped
 
-from pcrlb_jax import _programs
+from pcrlb_jax._tracing import programs
 
 _BRANCHES = 12  # a sum of more terms than this gets a kernel of its own
 
@@ -56,7 +56,7 @@ _ROWS.def_abstract_eval(_type_of_rows)
 mlir.register_lowering(_ROWS, mlir.lower_fun(_plainly, multiple_results=False))
 ad.defjvp(_ROWS, lambda change, _, indices: _plainly(change, indices), None)
 batching.primitive_batchers[_ROWS] = _end_to_end
-_programs.KNOWN.add(_ROWS)
+programs.KNOWN.add(_ROWS)
 
 
 def count_reached(ends: Int[Array, " N"]) -> Int[Array, " N"]:

@@ -4,11 +4,12 @@ import warnings
 from pathlib import Path
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _limits, _table
+from pcrlb_jax._backend import limits
 from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import Reading, Settings
 from pcrlb_jax._cli.source import find_model
-from pcrlb_jax._kalman import SCHEMES
+from pcrlb_jax.bounds import table
+from pcrlb_jax.inference.kalman import SCHEMES
 
 _ROWS = 121
 
@@ -76,8 +77,8 @@ def bound(
     else:
         steps = shared.STEPS if steps is None else steps
         sequences = shared.SEQUENCES if sequences is None else sequences
-        _limits.require_counts(particles=particles)
-        _limits.require_work(particles, sequences, len(found.names))
+        limits.require_counts(particles=particles)
+        limits.require_work(particles, sequences, len(found.names))
         y = pcrlb.simulate(found, steps=steps, sequences=sequences, key=key)[1]
         times, u = None, None
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
@@ -99,5 +100,5 @@ def bound(
         )
     if fit_plot:
         shared.save_plot(result.fit, fit_plot)
-    text = _table.text(result, _ROWS if len(result.times) <= _ROWS else 21)
+    text = table.text(result, _ROWS if len(result.times) <= _ROWS else 21)
     shared.deliver(result, out, plot, text, result.warnings)

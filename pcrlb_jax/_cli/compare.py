@@ -9,13 +9,13 @@ import cyclopts
 import numpy as np
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _arrays, _files
 from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import GroupFlags, Reading, Settings
 from pcrlb_jax._cli.source import find_model, from_file
-from pcrlb_jax._compare import table
-from pcrlb_jax._kalman import SCHEMES
-from pcrlb_jax._smc.filter import FILTERS
+from pcrlb_jax._util import arrays, output_files
+from pcrlb_jax.analysis.comparison import table
+from pcrlb_jax.inference.kalman import SCHEMES
+from pcrlb_jax.inference.particle_filter import FILTERS
 
 _UNNAMED = (".npy", ".npz", ".mat")  # their columns are taken in order
 
@@ -71,7 +71,7 @@ def compare(
     elif not states:
         raise pcrlb.InputError("--states is missing. Give the true states of RECORDS.")
     for file in [*(states or []), *map(Path, specs.values())]:
-        _files.protect(file)
+        output_files.protect(file)
     out, plot = shared.outputs(out, plot)
 
     key, found = shared.start(seed, precision), find_model(model, settings or [])
@@ -129,7 +129,7 @@ class _StateReader:
         return whole
 
     def _require_same(self, file: Path, times: Any) -> None:
-        own, other = (np.asarray(_arrays.stacked("times", t)[0]) for t in (times, self.times))
+        own, other = (np.asarray(arrays.stacked("times", t)[0]) for t in (times, self.times))
         own = own[..., -other.shape[-1] :]  # it may start with the prior's row
         if any(a != b for a, b in zip(own.shape[::-1], other.shape[::-1], strict=False)):
             return  # compare names the shapes

@@ -12,8 +12,9 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _files, _io
 from pcrlb_jax._cli.cache import keep_compiled_code
+from pcrlb_jax._util import output_files
+from pcrlb_jax.bounds import storage
 
 _PICTURES = (".png", ".pdf", ".svg")
 STEPS, SEQUENCES = 60, 200
@@ -85,9 +86,9 @@ def groups(given: list[str] | None) -> dict[str, list[str]] | None:
 
 def outputs(out: Path | None, plot: Path | None) -> tuple[Path | None, Path | None]:
     """Both are tried before the computation."""
-    return out and _files.output_path(out, _io.SUFFIXES), plot and _files.output_path(
-        plot, _PICTURES
-    )
+    return out and output_files.output_path(
+        out, storage.SUFFIXES
+    ), plot and output_files.output_path(plot, _PICTURES)
 
 
 def deliver(
@@ -111,7 +112,7 @@ def record_files(records: Sequence[str], reading: Reading, **simulation: object)
     examples = {f"example:{name}": path for name, path in pcrlb.data._FILES.items()}
     files = [examples.get(record, Path(record)) for record in records]
     for file in files:
-        _files.protect(file)
+        output_files.protect(file)
     return files
 
 
@@ -141,5 +142,5 @@ def save_plot(result: Any, path: Path) -> None:
     import matplotlib  # slow to import
 
     matplotlib.use("agg")
-    with _files.whole_or_nothing(path) as scratch:
+    with output_files.whole_or_nothing(path) as scratch:
         result.plot().savefig(scratch, dpi=130)

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from pcrlb_jax import models
-from pcrlb_jax._errors import InputError
-from pcrlb_jax._model import Model
+from pcrlb_jax._util.errors import InputError
+from pcrlb_jax.statespace.model import Model
 
 
 def find_model(source: str, settings: Sequence[str]) -> Model:

@@ -7,15 +7,16 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax import _arrays, _checks
-from pcrlb_jax._errors import InputError
-from pcrlb_jax._kalman import Extended, Unscented
-from pcrlb_jax._linalg import rounding
-from pcrlb_jax._methods import Method, particle_options
-from pcrlb_jax._model import Model
-from pcrlb_jax._posterior import Posterior, posterior
-from pcrlb_jax._scale.resources import Resources
-from pcrlb_jax._smc.filter import FILTERS
+from pcrlb_jax._backend.linalg import rounding
+from pcrlb_jax._checks import problems
+from pcrlb_jax._checks.methods import Method, particle_options
+from pcrlb_jax._parallel.resources import Resources
+from pcrlb_jax._util import arrays
+from pcrlb_jax._util.errors import InputError
+from pcrlb_jax.filters.posterior import Posterior, posterior
+from pcrlb_jax.inference.kalman import Extended, Unscented
+from pcrlb_jax.inference.particle_filter import FILTERS
+from pcrlb_jax.statespace.model import Model
 
 __all__ = ["Filter", "ekf", "particle", "ukf"]
 
@@ -35,7 +36,7 @@ class Filter:
 
     def __post_init__(self) -> None:
         if self._model is not None:
-            _checks.require_model(self._model)
+            problems.require_model(self._model)
 
     def __call__(
         self,
@@ -60,7 +61,7 @@ class Filter:
         reports: bool = False,
     ) -> Posterior:
         believed = model if self._model is None else self._model
-        _checks.require_model(believed)
+        problems.require_model(believed)
         if isinstance(self._method, Unscented):
             _require_definite(self._method, len(believed.names))
         return posterior(
@@ -136,7 +137,7 @@ def particle(
         >>> pcrlb.filters.particle(particles=500, kind="regularised")
         <regularised filter>
     """
-    _checks.choice("kind", kind, tuple(FILTERS))
+    problems.choice("kind", kind, tuple(FILTERS))
     options = particle_options(kind, particles, resampling, resample_below, proposal)
     return Filter(options, model, proposal)
 
@@ -148,7 +149,7 @@ def _require_definite(scheme: Unscented, n: int) -> None:
             f"negative variances for a state of {n} components. Give alpha > 0, kappa > -n and "
             "beta ≥ -alpha² kappa / n."
         )
-    if scheme.reach(n) ** 2 < 1e4 * rounding(_arrays.float_type()):
+    if scheme.reach(n) ** 2 < 1e4 * rounding(arrays.float_type()):
         raise InputError(
             f"alpha={scheme.alpha:g} puts the sigma points too close for this precision. Give a "
             "larger alpha, such as 1, or use float64."

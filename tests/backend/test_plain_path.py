@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._scale.fold import Fold
+from pcrlb_jax._parallel.reduce import Fold
 from tests.scale.scenes import assert_same, bent, records
 from tests.support import SHARED, may_lose_track, needs_shared, walk
 
@@ -72,7 +72,7 @@ def test_rounds_of_rtol_fill_the_card_whatever_the_chunk(monkeypatch):
 
 def test_a_gradients_chunks_count_what_it_keeps(monkeypatch):
     room, y = 2**30, records(200, 1000)
-    monkeypatch.setattr(pcrlb._limits, "memory", lambda on_device: room)
+    monkeypatch.setattr(pcrlb._backend.limits, "memory", lambda on_device: room)
     size = lambda gain: pcrlb.from_measurements(bent(gain), y).rmse.sum()  # noqa: E731
     code = jax.jit(jax.grad(size)).lower(1.0).compile()
     assert code.memory_analysis().temp_size_in_bytes < room  # all records at once keep 3.4 GiB

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._features.clutter import reduction
+from pcrlb_jax.statespace.clutter import reduction
 from tests.bounds.scenes import STEPS, assert_agree, from_source, is_below, linear
 from tests.oracles import scalar_bound
 from tests.support import sigmas, variances, walk

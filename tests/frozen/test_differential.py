@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax import _checks
+from pcrlb_jax._checks import problems
 from tests.frozen.programs import NUMBERS, SEEDS, functions
 from tests.oracles import textbook
 
@@ -52,7 +52,9 @@ def test_models_that_differ_in_any_one_number(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_last_bit_of_any_number_changes_the_key_to_compiled_code(seed):
     def key(numbers):
-        return jax.tree.structure(_checks.problem(model_of(seed, numbers), 1, 1, *[None] * 3).model)
+        return jax.tree.structure(
+            problems.problem(model_of(seed, numbers), 1, 1, *[None] * 3).model
+        )
 
     first = key(VALUES)
     for place in range(NUMBERS):

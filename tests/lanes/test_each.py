@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pcrlb_jax import _lanes
-from pcrlb_jax._lanes import unroll
+from pcrlb_jax._backend import lanes
+from pcrlb_jax._backend.lanes import unroll
 
 pytestmark = pytest.mark.optimised
 
@@ -76,7 +76,7 @@ def test_each_equals_vmap(name):
         return function(x), jax.jacfwd(function)(x)
 
     def unrolled(states):
-        return tuple(map(_lanes.join, _lanes.each(both, _lanes.split(states))))
+        return tuple(map(lanes.join, lanes.each(both, lanes.split(states))))
 
     for found, expected in zip(
         jax.jit(unrolled)(states), jax.jit(jax.vmap(both))(states), strict=True
@@ -87,7 +87,7 @@ def test_each_equals_vmap(name):
 @pytest.mark.parametrize("name", ["angles", "custom rule", "updates"])
 def test_gradients_pass_through(name):
     function, states = FUNCTIONS[name], np.random.default_rng(1).normal(size=(7, 4))
-    found = jax.jit(jax.grad(lambda x: _lanes.join(_lanes.each(function, _lanes.split(x))).sum()))(
+    found = jax.jit(jax.grad(lambda x: lanes.join(lanes.each(function, lanes.split(x))).sum()))(
         states
     )
     assert_allclose(
@@ -98,12 +98,12 @@ def test_gradients_pass_through(name):
 def test_a_function_over_the_budget_is_mapped_whole(monkeypatch):
     monkeypatch.setattr(unroll, "_BUDGET", 0)
     states = np.random.default_rng(1).normal(size=(7, 4))
-    slopes, values = _lanes.each(lambda x: (A, A @ x), _lanes.split(jnp.asarray(states)))
+    slopes, values = lanes.each(lambda x: (A, A @ x), lanes.split(jnp.asarray(states)))
     assert slopes.differs
-    assert_allclose(_lanes.join(values), states @ A.T)
+    assert_allclose(lanes.join(values), states @ A.T)
 
 
 def test_a_linear_jacobian_is_known_not_to_vary():
-    states = _lanes.split(jnp.ones((7, 4)))
-    assert not _lanes.each(jax.jacfwd(lambda x: A @ x.at[0].add(x[1])), states).differs
-    assert _lanes.each(jax.jacfwd(jnp.sin), states).differs
+    states = lanes.split(jnp.ones((7, 4)))
+    assert not lanes.each(jax.jacfwd(lambda x: A @ x.at[0].add(x[1])), states).differs
+    assert lanes.each(jax.jacfwd(jnp.sin), states).differs

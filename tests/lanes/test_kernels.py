@@ -10,11 +10,11 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from pcrlb_jax import _lanes
+from pcrlb_jax._backend import lanes
 from pcrlb_jax._backend.cpu import across
 from pcrlb_jax._backend.cpu.arctan import arctan2
 from pcrlb_jax._backend.cpu.fence import fence
-from pcrlb_jax._lanes.draws import box_muller
+from pcrlb_jax._backend.lanes.draws import box_muller
 from tests.support import sigmas
 
 pytestmark = pytest.mark.optimised
@@ -81,13 +81,13 @@ def test_the_fence_changes_no_value():
 def test_the_generator_is_jaxs_threefry():
     first, second = np.random.default_rng(0).integers(0, 2**32, (2, 100), np.uint32)
     expected = threefry_2x32(SEED, np.concatenate([first, second]))
-    assert_array_equal(np.concatenate(_lanes.threefry(SEED, first, second)), expected)
+    assert_array_equal(np.concatenate(lanes.threefry(SEED, first, second)), expected)
 
 
 @pytest.fixture(scope="module")
 def draws():
     """Five components from each of two neighbouring seeds."""
-    draw = jax.jit(lambda seed: _lanes.join(_lanes.normal(seed, jnp.arange(1_000_000), 5)))
+    draw = jax.jit(lambda seed: lanes.join(lanes.normal(seed, jnp.arange(1_000_000), 5)))
     return np.hstack([draw(SEED), draw(SEED + np.uint32([0, 1]))]).astype(float)
 
 
@@ -126,5 +126,5 @@ def test_draws_are_the_same_bits_in_any_code_and_close_to_the_formula():
 
 def test_uniform_draws():
     assert (
-        stats.kstest(np.asarray(_lanes.uniform(SEED, jnp.arange(100_000))), "uniform").pvalue > 1e-3
+        stats.kstest(np.asarray(lanes.uniform(SEED, jnp.arange(100_000))), "uniform").pvalue > 1e-3
     )

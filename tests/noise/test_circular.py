@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._kalman import MOMENT_DRAWS
-from pcrlb_jax._noise import adopt
+from pcrlb_jax.distributions import adopt
+from pcrlb_jax.inference.kalman import MOMENT_DRAWS
 from tests.support import sigmas
 
 

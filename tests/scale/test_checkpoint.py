@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._scale import checkpoint
-from pcrlb_jax._scale.fold import Fold
+from pcrlb_jax._parallel import checkpoint
+from pcrlb_jax._parallel.reduce import Fold
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, start
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")
@@ -120,7 +120,7 @@ def test_a_process_that_is_killed_while_it_saves(tmp_path, die_after):
     path = tmp_path / "run.npz"
     code = (
         "import os, sys, itertools, pcrlb_jax as pcrlb; from tests.scale.scenes import *;"
-        "pcrlb._scale.checkpoint.Checkpoint.is_due, saves = True, itertools.count();"
+        "pcrlb._parallel.checkpoint.Checkpoint.is_due, saves = True, itertools.count();"
         "die = lambda file: (os.ftruncate(file, 9), os.kill(os.getpid(), 9));"
         "os.fsync = lambda file: next(saves) == 30 and die(file);"
         "options = dict(particles=PARTICLES, chunk=1, checkpoint=sys.argv[1]);"

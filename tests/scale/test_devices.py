@@ -10,8 +10,8 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._compare import entrants
-from pcrlb_jax._scale.fold import Fold
+from pcrlb_jax._parallel.reduce import Fold
+from pcrlb_jax.analysis.comparison import entrants
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, uneven_records
 from tests.support import thorough
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pcrlb_jax import _limits
-from pcrlb_jax._scale import layout, progress
-from pcrlb_jax._scale.layout import Load, Share
+from pcrlb_jax._backend import limits
+from pcrlb_jax._parallel import layout, progress
+from pcrlb_jax._parallel.layout import Load, Share
 
 
 @given(st.integers(1, 5000), st.integers(1, 9))
@@ -38,7 +38,7 @@ def test_a_chunk_stays_within_the_request_or_the_budget(
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PCRLB_BACKEND", "auto" if cpu else "plain")
         patch.setattr(layout, "cores", lambda: 64)
-        patch.setattr(_limits, "memory", lambda on_device: 2**32)
+        patch.setattr(limits, "memory", lambda on_device: 2**32)
         shape = layout.shape_of(groups, members, load, devices, chunk)
     at_once = shape.abreast * shape.block
     assert min(shape) >= 1
@@ -47,7 +47,7 @@ def test_a_chunk_stays_within_the_request_or_the_budget(
 
 def test_an_accelerator_gets_the_whole_ballistic_job_at_once(monkeypatch):
     monkeypatch.setenv("PCRLB_BACKEND", "plain")
-    monkeypatch.setattr(_limits, "memory", lambda on_device: 12 * 2**30)
+    monkeypatch.setattr(limits, "memory", lambda on_device: 12 * 2**30)
     load = Load(1000, layout.workspace(1000, 4, 2), 60 * 36, 0)
     assert layout.shape_of(45, 5, load, 1, None) == (1, 45, 5, 1)
 
@@ -74,7 +74,7 @@ def test_a_model_that_solves_a_system_for_each_particle_does_not_hang():
     """It also holds that no LAPACK call is left, by making the lock for such programs unusable."""
     script = (
         "import jax.numpy as jnp, pcrlb_jax as pcrlb;"
-        "pcrlb._compile._ONE_AT_A_TIME = None;"
+        "pcrlb._backend.compilation._ONE_AT_A_TIME = None;"
         "f = lambda x, _: jnp.linalg.solve(2 * jnp.eye(4) + jnp.outer(x, x) / 99, x);"
         "prior = pcrlb.Gaussian(0, [1] * 4);"
         "model = pcrlb.additive(f, lambda x, _: x[0], Q=1, R=1, prior=prior);"

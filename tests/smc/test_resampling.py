@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pcrlb_jax._smc import resampling
-from pcrlb_jax._smc.resampling import SCHEMES, systematic
+from pcrlb_jax.inference import resampling
+from pcrlb_jax.inference.resampling import SCHEMES, systematic
 from tests.support import sigmas
 
 pytestmark = pytest.mark.optimised

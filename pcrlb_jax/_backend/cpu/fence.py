@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from pcrlb_jax import _programs
+from pcrlb_jax._tracing import programs
 
 GATED = ContextVar("gated", default=False)
 
@@ -78,7 +78,7 @@ def _linear(name: str, forward: Callable[..., Any], backward: Callable[[list], A
     """A linear operation on each of several arrays, which JAX's transformations keep together."""
     primitive = Primitive(name)
     primitive.multiple_results = True
-    _programs.KNOWN.add(primitive)
+    programs.KNOWN.add(primitive)
 
     def types(*given: ShapedArray, size: int | None = None) -> list[ShapedArray]:
         return [t if size is None else t.update(shape=(*t.shape, size)) for t in given]

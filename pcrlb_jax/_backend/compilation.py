@@ -1,0 +1,156 @@
+"""Compile a function of pytrees, once for each shape of problem."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax.core import eval_jaxpr
+
+from pcrlb_jax._backend import backend, gated, on_cpu
+from pcrlb_jax._tracing import lapack
+from pcrlb_jax._tracing.frozen import Fingerprint, fingerprint, fingerprints_in, is_array
+from pcrlb_jax._util import arrays as _arrays
+
+# XLA options for our own programs alone. None loosens the arithmetic.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is slow on thin matrices
+}
+_NO_SPLITTING = "cpu-parallel-task-assigner"  # each core has records of its own
+# The first set that this XLA accepts is used.
+_CPU_CHOICES = (
+    # The older emitters, in jax 0.10, compile a third faster.
+    _CPU_OPTIONS | {"xla_disable_hlo_passes": _NO_SPLITTING, "xla_cpu_use_fusion_emitters": False},
+    # jax 0.12 takes the filter's loop for a small one, and makes it a third as fast.
+    _CPU_OPTIONS | {"xla_disable_hlo_passes": f"{_NO_SPLITTING},small-while-loop-hoisting"},
+)
+_LIGHTLY = {"xla_backend_optimization_level": 1}
+_ONE_AT_A_TIME = threading.Lock()  # for programs that call LAPACK
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A function with all but its arrays filled in. Equal programs compute the same."""
+
+    function: Callable[..., Any]
+    structure: Any  # which holds the fingerprint of each frozen function
+    fixed: tuple[Hashable, ...]
+    setting: Hashable
+    avoids_lapack: bool
+    # Only for a model whose fingerprints do not cover its derivatives:
+    whole: Fingerprint | None = None
+    trace: jax.stages.Traced | None = dataclasses.field(default=None, compare=False)
+
+    def run(self, arrays: list[Any]) -> Any:
+        leaves = [a if leaf is None else leaf for a, leaf in zip(arrays, self.fixed, strict=True)]
+        # A GPU would otherwise round float32 products to ten bits.
+        with jax.default_matmul_precision("highest"), _arrays.usual_rules():
+            return self.function(*self.structure.unflatten(leaves))
+
+
+def compiled(
+    function: Callable[..., Any], traced: bool, *example: Any, brief: bool = False
+) -> Callable[..., Any]:
+    """`function`, for arguments like `example`. Leaves that are not arrays are static.
+
+    Any function of the user's among the arguments must be frozen. Unless it is traced, the result
+    compiles in the background, and any thread may call it. A `brief` run is not worth the
+    optimiser's full effort.
+    """
+    leaves, structure = jax.tree.flatten(example)
+    program = _Program(
+        function,
+        structure,
+        tuple(None if is_array(x) else x for x in leaves),
+        (jax.enable_x64.value, jax.default_device.value, backend()),
+        on_cpu() and lapack.may_be_called_in(example),
+    )
+    hidden = any(each.hides_rules for each in fingerprints_in(example))
+    if traced or _arrays.is_traced(example):
+        return lambda *args: _transformable(program, hidden, _arrays_in(args))
+    types = tuple(x if x is None else _type_of(x) for x in _arrays_in(example))
+    if hidden:  # then only a new trace, which has applied those rules, tells what it computes
+        trace = traced_for(program, types)
+        whole = fingerprint(trace.jaxpr, orders=0)
+        program = dataclasses.replace(program, whole=whole, trace=trace)
+    executable, alone = _executable(program, types, brief)
+
+    def run_compiled(*args: Any) -> Any:
+        if executable.exception():  # perhaps for want of memory, so a later call tries again
+            _executable.cache_clear()
+        if not alone:
+            return executable.result()(_arrays_in(args))
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(executable.result()(_arrays_in(args)))
+
+    return run_compiled
+
+
+def call(function: Callable[..., Any], traced: bool, *args: Any) -> Any:
+    """`function(*args)`, compiled."""
+    return compiled(function, traced, *args)(*args)
+
+
+def _transformable(program: _Program, hidden: bool, arrays: list[Any]) -> Any:
+    """Run under a user's transformation, so that JAX finds the code that it has compiled before."""
+    types = tuple(array if array is None else jax.typeof(array) for array in arrays)
+    run, results = (_jitted.__wrapped__ if hidden else _jitted)(program, types)
+    return results.unflatten(run(jax.tree.leaves(arrays)))
+
+
+@functools.lru_cache(maxsize=96)
+def _jitted(program: _Program, types: tuple) -> tuple[Callable[..., Any], Any]:
+    """The program, and the structure of its results."""
+    example = [
+        None if t is None else jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+        for t in types
+    ]
+    with gated():
+        closed, results = jax.make_jaxpr(lambda arrays: program.run(arrays), return_shape=True)(
+            example
+        )
+    run = jax.jit(lambda consts, arrays: eval_jaxpr(closed.jaxpr, consts, *arrays))
+    return functools.partial(run, closed.consts), jax.tree.structure(results)
+
+
+@functools.lru_cache(maxsize=96)
+def _executable(program: _Program, types: tuple, brief: bool) -> tuple[Future, bool]:
+    """The code, and whether it must run alone."""
+    traced = program.trace or traced_for(program, types)
+    lowered = lapack.lowered_without(traced) if program.avoids_lapack else traced.lower()
+    background = ThreadPoolExecutor(1)
+    lightly = brief and not jax.config.values["jax_disable_most_optimizations"]  # that does less
+    choices = tuple(options | _LIGHTLY if lightly else options for options in _CPU_CHOICES)
+    executable = background.submit(_compile, lowered, choices if on_cpu() else ())
+    background.shutdown(wait=False)
+    return executable, on_cpu() and lapack.is_called(lowered)
+
+
+def traced_for(program: _Program, types: tuple) -> jax.stages.Traced:
+    """A plain call's program, for the default device."""
+    return jax.jit(lambda arrays: program.run(arrays)).trace(list(types))
+
+
+def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+    """With its place, if it is on several devices."""
+    sharding = getattr(array, "sharding", None)
+    sharding = sharding if sharding is not None and sharding.num_devices > 1 else None
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
+
+
+def _arrays_in(tree: Any) -> list[Any]:
+    return [leaf if is_array(leaf) else None for leaf in jax.tree.leaves(tree)]
+
+
+def _compile(lowered: jax.stages.Lowered, choices: tuple[dict, ...]) -> jax.stages.Compiled:
+    for options in choices:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(name in str(error) for name in options):
+                raise
+    return lowered.compile()

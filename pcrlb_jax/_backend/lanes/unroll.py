@@ -1,0 +1,163 @@
+"""`each`: trace a function of one particle, and replay it one lane at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array
+
+from pcrlb_jax._backend import backend
+from pcrlb_jax._backend.lanes import wide
+from pcrlb_jax._backend.lanes.batch import Batch, Part, Shape, is_small, join, split, stored
+from pcrlb_jax._backend.lanes.rules import Numbers, rule_for
+from pcrlb_jax._backend.lanes.table import CannotUnroll, Table
+from pcrlb_jax._backend.lanes.wide import Whole
+from pcrlb_jax._tracing import programs
+
+# Past this many scalar results, unrolling would take the better part of a minute.
+_BUDGET = 60_000
+_READS_SIGNS = {jax.lax.atan2_p, jax.lax.bitcast_convert_type_p}  # even that of a zero
+
+
+_Value = Numbers | Whole
+
+
+def each(function: Callable[..., Any], *batches: Batch) -> Any:
+    """`jax.vmap(function)` for batches. Each array that it returns comes back as a batch."""
+    results, structure = _unrolled(function, batches)
+    return structure.unflatten(stored(results))
+
+
+def terms(function: Callable[..., Any], weights: Array, *batches: Batch) -> Any:
+    """`each`, for results that are only averaged under `weights`, and so need not be stored."""
+    results, structure = _unrolled(function, batches)
+    return structure.unflatten(stored(results) if backend().stores_terms(weights) else results)
+
+
+def grams(rows: Batch, weights: Array) -> Batch:
+    """`rows.T @ rows`, to be averaged under `weights`. Large ones are averaged in one product."""
+    if not rows.differs or (is_small(rows.shape) and is_small(rows.shape[1:] * 2)):
+        return terms(lambda rows: rows.T @ rows, weights, rows)
+    whole = rows.whole()
+    mean = jnp.einsum("kip,kjp->kij", whole * weights, whole).sum(axis=0)
+    return terms(lambda _: mean, weights, rows)
+
+
+def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
+    one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
+    # A new function each time, or JAX would reuse a trace with stale values from its closure.
+    program, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*one_particle)
+    try:
+        return _replayed(program, results, batches)
+    except CannotUnroll:
+        arrays, structure = jax.tree.flatten(jax.vmap(function)(*map(join, batches)))
+        return list(map(split, arrays)), structure
+
+
+def _replayed(program: Any, results: Any, batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
+    # Another library's operations, such as diffrax's, may rely on how `jax.vmap` lays out a batch.
+    operations = (each for eqn in program.eqns for each in programs.operations(eqn))
+    if _cost(program) > _BUDGET or any(map(programs.is_foreign, operations)):
+        raise CannotUnroll
+    replay = _Replay(batches[0].size)
+    values = replay.run(program, [replay.unpack(batch) for batch in batches])
+    shapes, structure = jax.tree.flatten(results)
+    replay.table.values(n for value in values if not isinstance(value, Whole) for n in value.flat)
+    packed = [replay.pack(value, like.shape) for value, like in zip(values, shapes, strict=True)]
+    return packed, structure
+
+
+def _cost(program: Any) -> int:
+    return sum(
+        _cost(eqn.params["jaxpr"])
+        if programs.kind_of(eqn.primitive) == "jit"
+        else sum(math.prod(v.aval.shape) for v in eqn.outvars if is_small(v.aval.shape))
+        for eqn in program.jaxpr.eqns
+    )
+
+
+class _Replay:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.table = Table(size)
+        self._lanes_of: dict[int, tuple[Part, Numbers]] = {}
+
+    def unpack(self, batch: Batch) -> _Value:
+        if is_small(batch.shape):
+            return np.reshape([self.table.number(part) for part in batch.parts], batch.shape)
+        return Whole(batch.parts[0], batch.varies(batch.parts[0]))
+
+    def pack(self, value: _Value, shape: Shape) -> Batch:
+        if is_small(shape):
+            parts = tuple(self.table.values(self._lanes(value).flat))
+        else:
+            array, varies, _ = self._whole(value)
+            parts = (wide.kept(array) if varies else jnp.asarray(array),)
+        return Batch(parts, shape, self.size)
+
+    def run(self, program: Any, args: Sequence[_Value]) -> list[_Value]:
+        jaxpr = program.jaxpr
+        constants = [Whole(constant, False) for constant in program.consts]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
+
+        def read(atom: Any) -> _Value:
+            if isinstance(atom, Literal):
+                return Whole(np.asarray(atom.val, atom.aval.dtype), False)  # pyright: ignore
+            return values[atom]
+
+        for eqn in jaxpr.eqns:
+            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, eqn: JaxprEqn, args: list[_Value]) -> list[_Value]:
+        if programs.kind_of(eqn.primitive) == "jit":
+            return self.run(eqn.params["jaxpr"], args)
+        rule = rule_for(eqn)
+        types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        if rule and all(is_small(t.shape) and isinstance(t.dtype, np.dtype) for t in types):
+            result = rule(self.table, eqn, [self._lanes(arg) for arg in args])
+            if result is not None:
+                return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
+        return [*self._unsplit(eqn, [self._whole(arg) for arg in args])]
+
+    def _unsplit(self, eqn: JaxprEqn, args: list[Whole]) -> list[Whole]:
+        unsigned = any(arg.unsigned for arg in args)
+        if unsigned and not _READS_SIGNS.isdisjoint(programs.operations(eqn)):
+            raise CannotUnroll
+        try:
+            results = wide.apply(eqn, args, self.size)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise CannotUnroll from error  # if the fault is the function's own, it comes again
+        return [result._replace(unsigned=unsigned) for result in results]
+
+    def _lanes(self, value: _Value) -> Numbers:
+        if not isinstance(value, Whole):
+            return value
+        array = value.array
+        if id(array) not in self._lanes_of:
+            if value.varies:
+                lanes = jnp.unstack(array.reshape(-1, self.size))
+            elif isinstance(array, Tracer):
+                lanes = jnp.unstack(jnp.ravel(array))
+            else:
+                lanes = tuple(np.array(array, jnp.result_type(array)).flat)
+            numbers = [self.table.number(lane) for lane in lanes]
+            self.table.unsigned.update(numbers if value.unsigned else ())
+            shape = np.shape(array)[: np.ndim(array) - value.varies]
+            # The array is kept, so that no other takes its id.
+            self._lanes_of[id(array)] = array, np.reshape(numbers, shape)
+        return self._lanes_of[id(array)][1]
+
+    def _whole(self, value: _Value) -> Whole:
+        if isinstance(value, Whole):
+            return value
+        lanes = self.table.values(value.flat)
+        batch = Batch(tuple(lanes), value.shape, self.size)
+        array = batch.whole() if batch.differs else batch.assemble(lanes)
+        return Whole(array, batch.differs, not self.table.unsigned.isdisjoint(value.flat))

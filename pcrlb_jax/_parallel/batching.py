@@ -1,0 +1,77 @@
+"""From a function that adds one block to one group's total, to programs for many."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from pcrlb_jax._backend import lanes
+from pcrlb_jax._parallel.layout import Block
+
+_AXIS = "records"
+
+
+def by_rows(devices: tuple[Any, ...]) -> NamedSharding:
+    """An equal part of the first axis on each device."""
+    return NamedSharding(Mesh(np.array(devices), _AXIS), PartitionSpec(_AXIS))
+
+
+def whole_on(devices: tuple[Any, ...]) -> NamedSharding:
+    return by_rows(devices).update(spec=PartitionSpec())
+
+
+def sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """`function` on each device's rows of its arguments. All that it closes over is shared."""
+    if len(devices) == 1:
+        return function
+    rows = by_rows(devices)
+    return jax.shard_map(
+        function, mesh=rows.mesh, in_specs=rows.spec, out_specs=rows.spec, check_vma=False
+    )
+
+
+def with_data(block: Block, data: Any, rows: Any) -> Block:
+    """A single row of `data` serves all records."""
+    return block._replace(data=jax.tree.map(lambda each: each[rows % len(each)], data))
+
+
+@dataclasses.dataclass(frozen=True)
+class Abreast:
+    """One block for each of several groups."""
+
+    add: Callable[..., Any]
+    devices: tuple[Any, ...]
+
+    def __call__(self, totals: Any, blocks: Block, *shared: Any) -> Any:
+        def add(total: Any, block: Block) -> Any:
+            return self.add(total, block, *shared)
+
+        def on_a_device(totals: Any, blocks: Block) -> Any:
+            if len(blocks.ids) > 1:
+                return jax.vmap(add)(totals, blocks)
+            # Under `vmap`, both sides of every branch would run.
+            one = add(*jax.tree.map(lambda x: x[0], (totals, blocks)))
+            return jax.tree.map(lambda x: x[None], one)
+
+        return sharded(on_a_device, self.devices)(totals, blocks)
+
+
+@dataclasses.dataclass(frozen=True)
+class InTurn:
+    """All blocks in one program, for a user's transformation. They come by wave, then by turn."""
+
+    add: Abreast
+    forgets: bool  # a gradient keeps nothing of a block, and runs it again
+
+    def __call__(self, empty: Any, blocks: Block, data: Any, *shared: Any) -> Any:
+        def one(totals: Any, blocks: Block) -> tuple[Any, None]:
+            return self.add(totals, with_data(blocks, data, blocks.ids), *shared), None
+
+        step = lanes.recomputed(one, self.forgets)
+        totals = jax.lax.map(lambda wave: jax.lax.scan(step, empty, wave)[0], blocks)
+        if len(self.add.devices) > 1:
+            totals = jax.lax.with_sharding_constraint(totals, whole_on(self.add.devices))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), totals)

@@ -1,0 +1,60 @@
+"""The groups' totals so far, on disk. docs/scale.md describes the file."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from pcrlb_jax._util.archives import arrays_in
+from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util.output_files import whole_or_nothing
+
+_FORMAT = 3  # raise it when the totals, the draws or the hashes change
+_INTERVAL = 2.0  # seconds
+_SHARE_OF_TIME = 0.05  # that saving may take
+_REMEDY = "Name another file, or delete this one to start again."
+
+
+class Checkpoint:
+    """`identity` has a hash for each thing that the totals depend on, under its name in words."""
+
+    def __init__(self, path: Path, identity: dict[str, str]) -> None:
+        self._path, self._identity = path, identity
+        self._due = time.monotonic() + _INTERVAL
+
+    def depends_on(self, name: str, code: str) -> None:
+        self._identity = self._identity | {name: code}
+
+    def restore(self, arrays: list[np.ndarray]) -> None:
+        """Fill these arrays from the file, if there is one."""
+        if not self._path.exists():
+            return
+        try:
+            with self._path.open("rb") as file:
+                saved = arrays_in(file)
+            refusal = self._refusal(int(saved["checkpoint_format"]), dict(saved["identity"]))
+            for index, array in enumerate([] if refusal else arrays):
+                array[...] = saved[f"arr_{index}"].reshape(array.shape)
+        except OSError as error:
+            refusal = f"cannot be read ({error.strerror or error})"
+        except (KeyError, ValueError, TypeError):
+            refusal = "is damaged, or is no checkpoint"
+        if refusal:
+            raise InputError(f"checkpoint {self._path} {refusal}. {_REMEDY}")
+
+    def _refusal(self, version: int, identity: dict[str, str]) -> str:
+        if version != _FORMAT:
+            return "is from a release that computes differently"
+        changed = [name for name, code in self._identity.items() if identity.get(name) != code]
+        return f"is from another run, which differs in its {changed[0]}" if changed else ""
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, arrays: list[np.ndarray]) -> None:
+        began, identity = time.monotonic(), np.array(list(self._identity.items()))
+        with whole_or_nothing(self._path) as scratch, scratch.open("wb") as file:
+            np.savez(file, *arrays, checkpoint_format=_FORMAT, identity=identity)
+        ended = time.monotonic()
+        self._due = ended + max(_INTERVAL, (ended - began) / _SHARE_OF_TIME)

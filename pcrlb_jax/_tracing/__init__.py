@@ -1,0 +1,1 @@
+"""Read, freeze and guard the programs that JAX traces from a user's functions."""

@@ -1,0 +1,1 @@
+"""Errors, input arrays, files and status. Nothing here knows of models."""

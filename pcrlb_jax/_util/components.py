@@ -1,0 +1,63 @@
+"""Groups of state components, such as a position, whose squared errors add up."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from pcrlb_jax._util.errors import InputError
+
+Names = tuple[str, ...]
+Groups = dict[str, Names]
+
+
+def usual(names: Names) -> Groups:
+    """If x has a rate named vx, v_x or x_dot, they join position and velocity."""
+    rates = {x: v for x in names for v in (f"v{x}", f"v_{x}", f"{x}_dot") if v in names}
+    groups = {"position": tuple(rates), "velocity": tuple(rates.values())}
+    if not rates or not groups.keys().isdisjoint(names) or set(rates) & set(rates.values()):
+        groups = {}
+    grouped = {name for members in groups.values() for name in members}
+    return groups | {name: (name,) for name in names if name not in grouped}
+
+
+def checked(given: Any, names: Names) -> Groups:
+    given = usual(names) if given is None else given
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f"groups is {given!r}. Give a dict, such as {{'position': ['x', 'y']}}.")
+    return {str(group): named(f"groups[{group!r}]", each, names) for group, each in given.items()}
+
+
+def named(argument: str, given: Any, names: Names) -> Names:
+    """The components that are given by name or index, in the model's order."""
+    chosen = []
+    for member in given if np.iterable(given) and not isinstance(given, str) else [given]:
+        is_index = isinstance(member, int | np.integer) and 0 <= member < len(names)
+        chosen.append(names[int(member)] if is_index else member)
+    if not chosen or not all(m in names and chosen.count(m) == 1 for m in chosen):
+        raise InputError(
+            f"{argument} is {given!r}. Give different names from {names}, or their indices."
+        )
+    return tuple(name for name in names if name in chosen)
+
+
+def members(names: Names, groups: Groups) -> Bool[np.ndarray, "n+G n"]:
+    """A row for each component, and then for each group."""
+    sets = [*[(name,) for name in names], *groups.values()]
+    return np.array([[name in each for name in names] for each in sets])
+
+
+def index(groups: Groups, name: str) -> int:
+    if name not in groups:
+        raise InputError(f"name is {name!r}. Choose from {', '.join(map(repr, groups))}.")
+    return list(groups).index(name)
+
+
+def saved(names: Names, groups: Groups) -> dict[str, np.ndarray]:
+    return {"groups": np.array(list(groups)), "members": members(names, groups)[len(names) :]}
+
+
+def parsed(file: dict[str, Any], prefix: str) -> Groups:
+    each = [tuple(np.array(file["names"])[row].tolist()) for row in file[f"{prefix}members"]]
+    return dict(zip(map(str, file[f"{prefix}groups"]), each, strict=True))

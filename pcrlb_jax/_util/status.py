@@ -1,0 +1,161 @@
+"""What went wrong and where: arrays inside compiled code, words outside it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pcrlb_jax._util.arrays import is_traced, usual_rules
+from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util.faults import (
+    DOUBTS,
+    ERRORS,
+    FOR_WANT_OF_PARTICLES,
+    GAUSSIAN_LOST,
+    KINDS,
+    LOST,
+    NAMING,
+)
+from pcrlb_jax.inference.kalman import SCHEMES
+
+
+def tabulate(found: Mapping[str, Any]) -> Float[Array, "*rows kinds"]:
+    """A column for each of `KINDS`, with zeros for those that are not given."""
+    rows = jnp.broadcast_shapes(*map(jnp.shape, found.values()))
+    columns = np.arange(len(KINDS))
+    table = jnp.zeros((*rows, len(KINDS)))
+    for kind, met in found.items():
+        table = jnp.where(columns == KINDS.index(kind), jnp.expand_dims(met, -1), table)
+    return table
+
+
+def spoiled(table: Float[Array, "T+1 kinds"]) -> Bool[Array, " T+1"]:
+    """The rows from the first error on."""
+    failed, rows = table[:, : len(ERRORS)].any(axis=1), jnp.arange(len(table))
+    return rows >= jnp.where(failed, rows, len(table)).min()
+
+
+def poison(failed: Bool[Array, "*shape"], numbers: Any = ()) -> Float[Array, "*shape"]:
+    """A factor that is NaN where `failed`, as is its slope by each of `numbers`.
+
+    A `where` on the result would leave a plausible gradient of zero.
+    """
+    floats = [leaf for leaf in jax.tree.leaves(numbers) if eqx.is_inexact_array(leaf)]
+    zero = sum(jnp.where(jnp.isfinite(x), x - jax.lax.stop_gradient(x), 0).sum() for x in floats)
+    return 1 + jnp.where(failed, jnp.nan, 0.0) * (1 + zero)
+
+
+class Status(eqx.Module):
+    """For each kind of trouble, the number of records that met it in each row.
+
+    `status["lost_track"]` has shape `(T + 1,)`. docs/results.md lists the kinds.
+    """
+
+    _counts: Int[Array, "T+1 kinds"]
+    kinds: tuple[str, ...] = eqx.field(static=True, repr=False)
+    records: int = eqx.field(static=True)
+    _filter: str = eqx.field(static=True, default="")  # the one that ran, so as to advise another
+    _unknown: tuple[str, ...] = eqx.field(static=True, default=())  # the parameters' names
+    _blamed: Bool[Array, "2 p"] | None = None  # for each of `NAMING`, those that it is about
+
+    def __getitem__(self, kind: str) -> Int[Array, " T+1"]:
+        if kind not in self.kinds:
+            raise KeyError(f"{kind!r} is not one of {self.kinds}")
+        return self._counts[..., self.kinds.index(kind)]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether nothing went wrong."""
+        return jnp.all(self._counts == 0, axis=(-2, -1))
+
+    @usual_rules()
+    def _with(self, found: Mapping[str, Any]) -> "Status":
+        """With these faults too, as of all records."""
+        columns = np.array(self.kinds)
+        added = sum(met[:, None] * (columns == kind) for kind, met in found.items())
+        counts = jnp.maximum(self._counts, self.records * jnp.asarray(added, jnp.int32))
+        return dataclasses.replace(self, _counts=counts)
+
+    def _named(self, kind: str) -> tuple[str, ...]:
+        if self._blamed is None or kind not in NAMING:
+            return ()
+        flags = np.asarray(self._blamed)[..., NAMING.index(kind), :].reshape(-1, len(self._unknown))
+        return tuple(name for name, met in zip(self._unknown, flags.T, strict=True) if met.any())
+
+    def _describe(self, kinds: Mapping[str, str], first: int = 0) -> list[str]:
+        """A message for each of these kinds that occurred, the earliest first.
+
+        `first` is the step of the first row.
+        """
+        table = np.asarray(self._counts)
+        table = table.reshape(-1, *table.shape[-2:]).max(axis=0)  # after a user's vmap
+        found, remedy = [], _remedy(self._filter)
+        for kind, counts in zip(self.kinds, table.T, strict=True):
+            if kind in kinds and (steps := np.flatnonzero(counts)).size:
+                where = f"step {first + steps[0]}"
+                if 0 < counts[steps[0]] < self.records:
+                    where += f" in {counts[steps[0]]} of {self.records} records"
+                if kind in DOUBTS and kind != "unknown_error" and len(steps) > 1:
+                    later = (
+                        f"step {steps[1]}" if len(steps) == 2 else f"{len(steps) - 1} later steps"
+                    )
+                    most = (
+                        f", in at most {counts.max()} at once"
+                        if counts.max() < self.records
+                        else ""
+                    )
+                    where += f" (and at {later}{most})"
+                names = " and ".join(self._named(kind))
+                found.append(
+                    (steps[0], kinds[kind].format(where=where, remedy=remedy, names=names))
+                )
+        return [message for _, message in sorted(found, key=lambda pair: pair[0])]
+
+
+def _remedy(filter: str) -> str:
+    if filter == "regularised":
+        return "Use more particles, or try filter='guided' if the posterior has several peaks"
+    return "Use more particles, or try filter='regularised'"
+
+
+def doubts(status: Status, fit: Any, first: int = 0) -> list[str]:
+    """The doubts in words, with what the `Fit`, if any, adds to them."""
+    messages = dict(DOUBTS)
+    if status._filter in SCHEMES:
+        messages["lost_track"] = GAUSSIAN_LOST
+    if fit is not None:
+        messages["misfit"] = " ".join([DOUBTS["misfit"], *fit._findings()])
+        if np.any(fit._check.starved) and np.any(status["lost_track"]):
+            del messages["few_particles"]  # one cause gets one warning
+            messages["lost_track"] = LOST + FOR_WANT_OF_PARTICLES
+    return status._describe(messages, first)
+
+
+def report(
+    status: Status,
+    fit: Any = None,
+    warns: bool = True,
+    first: int = 0,
+    explain: Callable[[str, int], str | None] | None = None,
+) -> None:
+    """Raise the first error, or warn of each doubt. Under a transformation, do nothing.
+
+    From an error's kind and step, `explain` may find better words than the usual ones.
+    """
+    if is_traced(status):
+        return
+    for message in status._describe(ERRORS, first):
+        if explain is not None:
+            columns = [status.kinds.index(kind) for kind in ERRORS]
+            row, column = np.argwhere(np.asarray(status._counts)[:, columns])[0].tolist()
+            kind = list(ERRORS)[column]
+            if words := explain(kind, first + row):
+                raise InputError(status._describe({kind: words}, first)[0])
+        raise InputError(message)
+    for message in doubts(status, fit, first) if warns else ():
+        warn(message)

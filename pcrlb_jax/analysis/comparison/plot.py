@@ -1,0 +1,91 @@
+"""A comparison as one picture, which reads in grey print too."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from pcrlb_jax.bounds.plot import COLOURS, new_figure
+
+if TYPE_CHECKING:
+    from pcrlb_jax.analysis.comparison.result import Comparison, GroupErrors
+
+_MARKERS = "os^Dv<>"
+_POINTS, _ERRORS_IN_A_POINT = 200, 100  # steps are pooled only past the first, up to the second
+_WIDE_RANGE = 8  # a panel whose values differ by more than this factor gets a log scale
+
+
+def plot(result: "Comparison") -> Figure:
+    count, times = len(result.groups), np.asarray(result.bound.times)[1:]
+    columns = min(count, 2 if count <= 4 else 3)
+    rows = math.ceil(count / columns)
+    figure = new_figure(rows, columns)
+    pooled = max(
+        len(times) // _POINTS, min(_ERRORS_IN_A_POINT // result._records, len(times) // 50)
+    )
+    pooled = max(pooled, 1) if len(times) > _POINTS else 1
+    is_best = result.converged and "wrong model" not in result.tightness.values()
+    best = "best achievable" if is_best else "best found for the model"
+    for index, group in enumerate(result.groups):
+        panel = figure.add_subplot(rows, columns, index + 1)
+        _draw(panel, result.group(group), times, pooled, best)
+        panel.set_ylabel(f"RMS error of {group}", parse_math=False)
+        if index >= count - columns:
+            panel.set_xlabel("time" + f" ({pooled} steps to a point)" * (pooled > 1))
+    lines = list(figure.axes[0].lines)
+    width = len(lines) * (0.7 + 0.07 * max(len(str(line.get_label())) for line in lines))  # inches
+    legend = figure.legend(
+        lines,
+        [" "] * len(lines),
+        loc="outside upper center",
+        ncols=math.ceil(len(lines) / math.ceil(width / figure.get_figwidth())),
+        frameon=False,
+    )
+    for text, line in zip(legend.texts, lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)  # a legend would drop a name like _a
+    return figure
+
+
+def _draw(
+    panel: Axes, errors: "GroupErrors", times: Float[np.ndarray, " T"], pooled: int, best: str
+) -> None:
+    starts = np.arange(0, len(times), pooled)
+
+    def mean(values: Float[np.ndarray, " T"]) -> Float[np.ndarray, " points"]:
+        counts = np.add.reduceat(~np.isnan(values), starts, dtype=float)
+        return np.add.reduceat(np.where(np.isnan(values), 0, values), starts) / np.where(
+            counts, counts, np.nan
+        )
+
+    def curve(rmse: Float[np.ndarray, " T+1"]) -> Float[np.ndarray, " points"]:
+        return np.sqrt(mean(np.where(np.isinf(rmse), np.nan, rmse)[1:] ** 2))
+
+    times = mean(times)
+    panel.plot(times, curve(errors.bound), "k", linewidth=2, label="bound", zorder=3)
+    if errors.best is not None:
+        panel.plot(times, curve(errors.best), "k--", linewidth=1.2, label=best, zorder=3)
+    styles = zip(errors.rmse.items(), itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
+    for index, ((name, rmse), colour, marker) in enumerate(styles):
+        spacing = max(len(times) // 8, 1)
+        every = 1 if np.isnan(curve(rmse)).any() else (index * spacing // len(errors.rmse), spacing)
+        marks = {"marker": marker, "markersize": 4, "markevery": every}
+        panel.plot(times, curve(rmse), color=colour, linewidth=1.1, label=name, **marks)
+        if pooled == 1:
+            low, high = map(curve, errors.interval[name])
+            panel.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
+    values = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
+    low, high = np.nanmin(values), np.nanmax(values)
+    if 0 < _WIDE_RANGE * low < high:
+        panel.set(yscale="log", ylim=(low / 1.3, high * 1.5))
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter("")
+    else:
+        panel.set_ylim(0, 1.2 * high or 1)
+    panel.grid(alpha=0.25, which="both")
+    panel.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,203 @@
+"""Find the parameters or inputs that make the bound smallest, or just small enough."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._checks import problems
+from pcrlb_jax._util import arrays
+from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util.named_params import require_known
+from pcrlb_jax.analysis.study import criteria, knobs
+from pcrlb_jax.analysis.study.descent import Search, checked_optimizer, descend
+from pcrlb_jax.analysis.study.design import Design
+from pcrlb_jax.analysis.study.inverse import solve
+from pcrlb_jax.analysis.study.objective import Objective
+from pcrlb_jax.analysis.study.scene import job_of
+from pcrlb_jax.analysis.study.space import limits_of, space_of
+from pcrlb_jax.bounds import jobs, runner
+from pcrlb_jax.bounds.jobs import Job
+from pcrlb_jax.recursion.jackknife import standard_error
+from pcrlb_jax.statespace.model import Model
+
+_SEQUENCES = 128
+_TEST_STATES, _TEST_PATHS = 2_000_000, 10_000  # at most, for the choice and the reported gain
+_HARM = 0.01  # as a share of the criterion
+_SEARCH, _CHOICE, _TEST = range(3)  # each has draws of its own
+
+
+@if_memory_runs_out("Use fewer sequences, steps or starts.")
+def optimize(
+    model: Model,
+    over: str | Sequence[str] | Mapping[str, Any],
+    *,
+    steps: int | None = None,
+    sequences: int | None = None,
+    states: Any = None,
+    criterion: str | Callable[[Array], Array] = "trace",
+    components: str | Sequence[str | int] | None = None,
+    at: str = "mean",
+    target: float | None = None,
+    start: Mapping[str, Any] | None = None,
+    optimizer: Any = None,
+    iterations: int = 100,
+    starts: int = 4,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+) -> Design:
+    """Minimise a criterion of the bound; or with a `target`, find the value that just meets it.
+
+    Args:
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
+        over: the variables, named as in `sensitivity`, each with its limits: `(low, high)`,
+            "positive" or None. A limit is None, a number or an array.
+        steps, sequences: T and M, to simulate fresh paths at each iteration. M defaults to 128.
+        states: or true paths, as in `from_states`.
+        criterion: "trace", "logdet", "worst" (direction), or a function of one step's covariance.
+        components: those that count, by name or index; or "position" or "velocity".
+        at: "mean", over steps 1 to T, or "last".
+        target: the accuracy to reach, in the state's units. `over` must then be one number.
+        start: first values, in place of the model's own. It may hold new variables for `inputs`.
+        optimizer: any of optax's; by default Adam, with a rate that falls from 0.1. It sees a box
+            as [0, 1], and a positive variable as its logarithm.
+        iterations, starts: of each search, and how many. All but the first start at random.
+        inputs: as in `from_measurements`; or a function that makes them from a dict of variables.
+        key, times, t0: as in `from_measurements`.
+
+    Example:
+        >>> found = pcrlb.optimize(pcrlb.models.local_level(), "R", steps=1, target=0.5)
+        >>> print(f"{found.values['R']:.4f}")
+        0.2857
+    """
+    limits, key = limits_of(over), problems.random_key(key)
+    model, given = knobs.with_floats(model, limits), _starts(start, limits)
+    chosen = criteria.checked(criterion, components, at, model.names)
+    counts = arrays.count("starts", starts), arrays.count("iterations", iterations)
+    goal = None if target is None else arrays.vector("target", target)
+    if goal is not None and goal.ndim:
+        raise InputError(f"target has shape {goal.shape}. Give one number.")
+
+    maker = None
+    if callable(inputs):
+        first = _first_values(limits, knobs.of_model(model), given, True)
+        first = {name: np.asarray(value, arrays.float_type()) for name, value in first.items()}
+        usage = "It is called with a dict of the variables."
+        maker = criteria.frozen("inputs", inputs, first, usage)
+        inputs = maker(first)
+    elif "inputs" in limits and inputs is not None:
+        inputs = knobs.as_floats(inputs)
+    job = job_of(model, (times, t0, inputs), steps, (sequences, _SEQUENCES), states)
+    first = _first_values(limits, knobs.of_job(job), given, maker is not None)
+    objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)
+    judge = objective._replace(job=_larger(job))
+    before, bound = judge.sizes(objective.space.start, jax.random.fold_in(key, _TEST))
+    runner.report_on(bound, doubts=False)
+
+    if goal is not None:
+        search = solve(judge, float(goal), jax.random.fold_in(key, _SEARCH))
+        point = search.ends[0]
+    else:
+        optimizer = checked_optimizer(optimizer, counts[1])
+        search = descend(objective, optimizer, *counts, jax.random.fold_in(key, _SEARCH))
+        point = _best(judge, search, jax.random.fold_in(key, _CHOICE))
+    return _design(model, judge, point, before, search, jax.random.fold_in(key, _TEST))
+
+
+def _starts(start: Any, limits: dict[str, Any]) -> dict[str, Any]:
+    if start is not None and not (isinstance(start, Mapping) and set(start) <= set(limits)):
+        raise InputError(f"start must be a dict with values for some of {', '.join(limits)}.")
+    return {name: arrays.floats(f"start[{name!r}]", v) for name, v in (start or {}).items()}
+
+
+def _first_values(
+    limits: dict[str, Any], known: knobs.Values, given: dict[str, Any], may_be_new: bool
+) -> dict[str, Any]:
+    for name in limits:
+        if not (may_be_new and name in given):
+            require_known("over", name, known)
+        if name in given and name in known and given[name].shape != known[name].shape:
+            raise InputError(
+                f"start[{name!r}] has shape {given[name].shape}. Give shape {known[name].shape}."
+            )
+    return {name: (given if name in given else known)[name] for name in limits}
+
+
+def _signed(
+    limits: dict[str, Any], first: dict[str, Any], model: Model, goal: Any
+) -> dict[str, Any]:
+    """Without limits, variances, durations and a target's variable keep their sign."""
+    own, found = knobs.parameters(model), dict(limits)
+    for name, value in first.items():
+        is_covariance = name in knobs.COVARIANCES and name not in own
+        if is_covariance and np.ndim(value) == 2:
+            raise InputError(
+                f"over names {name!r}, a matrix, which a step could make indefinite. Give the "
+                "model variances, or build the matrix from params."
+            )
+        keeps_sign = is_covariance or (name == "dt" and name not in own) or goal is not None
+        if keeps_sign and limits[name] is None and np.all(value >= 0) and np.any(value > 0):
+            found[name] = (0, np.where(value > 0, np.inf, 0))
+    return found
+
+
+def _larger(job: Job) -> Job:
+    """With more paths, if they are simulated alike."""
+    problem = job.problem
+    if job.data is not None or jax.tree.leaves(problem.schedule.own):
+        return job
+    count = min(_TEST_PATHS, _TEST_STATES // len(problem.schedule.times))
+    return jobs.simulated(problem._replace(records=max(count, problem.records)), job.resources)
+
+
+def _best(judge: Objective, search: Search, key: PRNGKeyArray) -> np.ndarray:
+    """Of the searches' ends and the start. It adds a doubt to `search` if it has one."""
+    points = [judge.space.start, *search.ends]
+    sizes = np.array([judge.sizes(point, key)[0][0] for point in points])
+    if not np.any(sizes[1:] <= sizes[0] + _HARM * abs(sizes[0])):
+        search.doubts.append(
+            "Every search ended worse than the start, which is returned. Use a smaller learning "
+            "rate or more sequences, and see in the history whether rare paths set the bound."
+        )
+    return points[np.nanargmin(sizes)]
+
+
+def _design(
+    model: Model,
+    judge: Objective,
+    point: Any,
+    before: np.ndarray,
+    search: Search,
+    key: PRNGKeyArray,
+) -> Design:
+    after, bound = judge.sizes(point, key)
+    figures = np.column_stack([before, after, (before - after) / np.abs(before)])
+    errors = np.asarray(standard_error(jnp.asarray(figures), judge.job.sizes))
+    values = jax.tree.map(np.asarray, judge.values(jnp.asarray(point)))
+    if "dt" in values and "dt" not in knobs.of_model(model):
+        bound = dataclasses.replace(
+            bound, times=bound.times[0] + np.append(0, values["dt"].cumsum())
+        )
+    runner.report_on(bound)
+    for message in search.doubts:
+        warn(message)
+    return Design(
+        values={name: values[name] for name, _ in judge.space.shapes},
+        model=knobs.in_model(model, values),
+        inputs=(knobs.of_job(judge.job) | values).get("inputs"),
+        bound=bound,
+        before=float(figures[0, 0]),
+        after=float(figures[0, 1]),
+        gain=float(figures[0, 2]),
+        stderr=dict(zip(("before", "after", "gain"), errors.tolist(), strict=True)),
+        history=search.history,
+        warnings=tuple(search.doubts),
+        _criterion=judge.criterion.words(model.names),
+    )

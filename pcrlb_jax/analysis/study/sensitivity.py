@@ -1,0 +1,233 @@
+"""The per cent change of the bound for each per cent change of a parameter."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pcrlb_jax._backend.compilation import call
+from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend.linalg import diagonal
+from pcrlb_jax._checks import problems
+from pcrlb_jax._checks.methods import particle_options
+from pcrlb_jax._util import components
+from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util.named_params import require_known
+from pcrlb_jax.analysis.study import knobs
+from pcrlb_jax.analysis.study.elasticities import Sensitivity, per_unit_note
+from pcrlb_jax.analysis.study.scene import job_of, portable
+from pcrlb_jax.bounds import runner
+from pcrlb_jax.bounds.jobs import Job
+from pcrlb_jax.diagnostics import branches
+from pcrlb_jax.recursion.jackknife import standard_error
+from pcrlb_jax.statespace import noise_factors
+from pcrlb_jax.statespace.model import Model
+
+Slopes = Float[np.ndarray, "K T+1 variants n"]
+
+_SEQUENCES = 4000
+_SEPARATELY = 8  # a longer vector is scaled as a whole, unless its entries are named
+_STEP = 0.01  # of a logarithm, for central differences
+_NOT_NEGATIVE = (*knobs.COVARIANCES, "detection", "clutter", "dt")
+
+
+class _Knob(NamedTuple):
+    name: str
+    entry: int | None  # None for all together
+    is_covariance: bool
+    shifts: bool = False  # it is zero, which no factor would change
+
+    def __str__(self) -> str:
+        return self.name if self.entry is None else f"{self.name}[{self.entry}]"
+
+
+@if_memory_runs_out("Name fewer parameters at a time, or use fewer steps or particles.")
+def sensitivity(
+    model: Model,
+    parameters: Sequence[str] | None = None,
+    *,
+    steps: int | None = None,
+    sequences: int | None = None,
+    states: Any = None,
+    y: Any = None,
+    particles: int = 1000,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+    groups: Mapping[str, Sequence[str | int]] | None = None,
+) -> Sensitivity:
+    """The per cent change in the bound's `rmse` for each per cent change in each parameter.
+
+    A parameter that is zero has no per cent. Its figure is the derivative of log `rmse` by the
+    parameter itself, and is labelled "per unit".
+
+    Args:
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
+        parameters: names in the model's `params`; "Q", "R", "prior_mean", "prior_cov", "inputs"
+            and "dt". "R[0]" is one entry, or one component's variance. A Q or R that is a function
+            is scaled by a factor. By default: all `params` that are floats, Q, each sensor's R,
+            and prior_cov.
+        steps, sequences: T and M, to simulate paths. M defaults to 4000.
+        states, y: or true paths, or measurements with so many `particles`. They stay as they are
+            while the parameters change.
+        key, times, t0, inputs: as in `from_measurements`.
+        groups: as in `compare`.
+
+    Example:
+        >>> found = pcrlb.sensitivity(pcrlb.models.local_level(), steps=1)
+        >>> {name: round(float(rows[1, 0]), 3) for name, rows in found.elasticity.items()}
+        {'Q': 0.083, 'R': 0.333, 'prior_cov': 0.083}
+    """
+    names = [parameters] if isinstance(parameters, str) else parameters
+    bare = [str(name).partition("[")[0] for name in names or ()]
+    model = knobs.with_floats(model, bare)
+    inputs = knobs.as_floats(inputs) if "inputs" in bare else inputs
+    method = particle_options("bootstrap", particles, "systematic", None, None)
+    scene = (times, t0, inputs), steps, (sequences, _SEQUENCES), states, y, method
+    job = job_of(model, *scene)
+    sizes = {"Q": len(model.names) - model._held, "R": job.problem.m}  # only h tells the second
+    wanted = set(sizes if names is None else bare) - knobs.parameters(model).keys()
+    model = noise_factors.added(model, {name: sizes[name] for name in sizes if name in wanted})
+    job = job_of(model, *scene) if noise_factors.named(model) else job
+    chosen, left_out = _usual(job) if names is None else (_parsed(names, job), [])
+    chosen, remarks = _at_zero(job, chosen)
+    grouped, key = components.checked(groups, model.names), problems.random_key(key)
+    found = runner.run(job, key, keep_variants=True)
+    runner.report_on(found.bound, explain=runner.rerun(job, found.setting, found.bound))
+
+    slopes, notes, doubts = _slopes(job, chosen, key)
+    members = components.members(model.names, grouped).T.astype(float)
+    variances = np.einsum("tvii->tvi", np.asarray(found.variants)) @ members
+    ratios = slopes @ members / np.where(variances > 0, 2 * variances, np.inf)
+    ratios = np.concatenate([ratios, ratios[:, 1:].mean(axis=1, keepdims=True)], axis=1)
+    errors = np.asarray(standard_error(jnp.asarray(np.moveaxis(ratios, 2, 0)), job.sizes))
+    notes += remarks
+    notes += [
+        f"{name} is a function, so its figures are for a factor on what it returns."
+        for name in noise_factors.named(model)
+    ]
+    if left_out:
+        notes.append(f"Whole numbers are left out unless they are named: {', '.join(left_out)}.")
+    for knob, rows in zip(chosen, ratios, strict=True):
+        if not np.isfinite(rows).all():
+            doubts.append(f"The derivative by {knob} is not finite. The model is not smooth in it.")
+    for message in doubts:
+        warn(message)
+    values = np.stack([ratios[:, :, 0], errors])
+    return Sensitivity(
+        found.bound, grouped, tuple(doubts), tuple(notes), tuple(map(str, chosen)), values
+    )
+
+
+def _usual(job: Job) -> tuple[list[_Knob], list[str]]:
+    """And the whole numbers, which may well be counts or indices."""
+    own, chosen, whole = knobs.parameters(job.problem.model), [], []
+    for name, value in knobs.of_model(job.problem.model).items():
+        covariance = name not in own
+        if value.dtype.kind != "f":
+            whole.append(name)
+        elif not covariance or name in knobs.COVARIANCES:
+            size = _entries(value, covariance) if name in own or name == "R" else 1
+            entries = range(size) if 1 < size <= _SEPARATELY else [None]
+            chosen += [_Knob(name, entry, covariance) for entry in entries]
+    if not chosen:
+        raise InputError("The model has no float to vary. Put its numbers in params.")
+    return chosen, whole
+
+
+def _entries(value: Any, is_covariance: bool) -> int:
+    return len(value) if is_covariance and value.ndim else value.size
+
+
+def _parsed(names: Sequence[Any], job: Job) -> list[_Knob]:
+    known, own, chosen = knobs.of_job(job), knobs.parameters(job.problem.model), []
+    for given in names:
+        parts = re.fullmatch(r"(.*)\[(\d+)\]", str(given))
+        name, entry = (parts[1], int(parts[2])) if parts else (given, None)
+        require_known("parameters", name, known)
+        knob = _Knob(name, entry, name in knobs.COVARIANCES and name not in own)
+        if (entry or 0) >= (size := _entries(known[name], knob.is_covariance)):
+            raise InputError(f"parameters names {given!r}. Give an entry from 0 to {size - 1}.")
+        chosen += [knob] * (knob not in chosen)
+    if not chosen:
+        raise InputError("parameters is empty. Name some, or leave it out for all.")
+    return chosen
+
+
+def _at_zero(job: Job, chosen: list[_Knob]) -> tuple[list[_Knob], list[str]]:
+    """Those that are zero shift, unless they cannot be negative; and a note on each."""
+    known, own, found, notes = knobs.of_job(job), knobs.parameters(job.problem.model), [], []
+    for knob in chosen:
+        value = np.asarray(known[knob.name])
+        entries = np.diag(value) if knob.is_covariance and value.ndim == 2 else value.ravel()
+        is_zero = not np.any(entries if knob.entry is None else entries[knob.entry])
+        signed = knob.name in own or knob.name not in _NOT_NEGATIVE
+        found.append(knob._replace(shifts=is_zero and signed))
+        if is_zero and signed:
+            notes.append(per_unit_note(str(knob)))
+        elif is_zero:
+            notes.append(f"{knob} is zero, and no per cent changes it. To rank it, make it small.")
+    return found, notes
+
+
+def _scaled(job: Job, chosen: list[_Knob], logs: Float[Array, " K"]) -> Job:
+    known, values = knobs.of_job(job), {}
+    for knob, log, factor in zip(chosen, logs, jnp.exp(logs), strict=True):
+        value = values.get(knob.name, known[knob.name])
+        if knob.shifts:
+            moved = knob.entry is None or np.arange(value.size).reshape(value.shape) == knob.entry
+            values[knob.name] = value + log * moved
+            continue
+        if knob.entry is not None:
+            size = _entries(value, knob.is_covariance)
+            each = jnp.where(np.arange(size) == knob.entry, factor, 1)
+            matrix = knob.is_covariance and value.ndim == 2  # it keeps its correlations
+            factor = jnp.sqrt(jnp.outer(each, each)) if matrix else each.reshape(value.shape)
+        values[knob.name] = value * factor
+    return knobs.in_job(job, values)
+
+
+def _variances(job: Job, chosen: list[_Knob], logs: Float[Array, " K"], key: PRNGKeyArray) -> Array:
+    variants = runner.run(_scaled(job, chosen, logs), key, keep_variants=True).variants
+    assert variants is not None
+    return diagonal(variants)
+
+
+def _by_autodiff(job: Job, chosen: list[_Knob], key: PRNGKeyArray) -> Array:
+    slopes = jax.jacfwd(lambda logs: _variances(job, chosen, logs, key))(jnp.zeros(len(chosen)))
+    return jnp.moveaxis(slopes, -1, 0)
+
+
+def _branching(job: Job, chosen: list[_Knob]) -> dict[str, Array]:
+    return knobs.moves_a_branch(lambda logs: _scaled(job, chosen, logs), jnp.zeros(len(chosen)))
+
+
+def _slopes(
+    job: Job, chosen: list[_Knob], key: PRNGKeyArray
+) -> tuple[Slopes, list[str], list[str]]:
+    """Of each variance by each knob's logarithm; and notes and doubts on how they were found."""
+    notes, doubts = [], []
+    branching = call(_branching, False, portable(job), chosen)
+    rough = [knob for i, knob in enumerate(chosen) if any(each[i] for each in branching.values())]
+    names = ", ".join(map(str, rough))
+    if rough and job.method is not None:  # resampling makes differences too noisy
+        parts = [part for part, each in branching.items() if np.any(each)]
+        doubts, rough = [f"For {names}: {branches.message(part)}" for part in parts], []
+    elif rough:
+        step = "±1%" + ", or ±0.01 from zero" * any(knob.shifts for knob in rough)
+        notes = [
+            f"The model has a jump that moves with {names}, so these are differences of {step}."
+        ]
+    smooth, found = [knob for knob in chosen if knob not in rough], {}
+    if smooth:
+        slopes = call(_by_autodiff, False, portable(job), smooth, key)
+        found = dict(zip(smooth, np.asarray(slopes), strict=True))
+    for knob in rough:
+        up, down = (_variances(job, [knob], jnp.array([s]), key) for s in (_STEP, -_STEP))
+        found[knob] = np.asarray(up - down) / (2 * _STEP)
+    return np.stack([found[knob] for knob in chosen]), notes, doubts

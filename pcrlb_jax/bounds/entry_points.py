@@ -1,0 +1,164 @@
+"""The three ways to a bound."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._checks import problems
+from pcrlb_jax._checks.methods import bound_method
+from pcrlb_jax._parallel.resources import Devices, File, claimed
+from pcrlb_jax._util import arrays
+from pcrlb_jax.bounds import jobs, stopping
+from pcrlb_jax.bounds.result import Bound
+from pcrlb_jax.bounds.runner import bound_of
+from pcrlb_jax.statespace.model import Model
+
+
+@if_memory_runs_out("Give a small chunk, such as chunk=1, or use fewer particles or steps.")
+def from_measurements(
+    model: Model,
+    y: Any,
+    *,
+    particles: int = 1000,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+    filter: str = "bootstrap",
+    pairs: str = "ancestor",
+    resampling: str = "systematic",
+    resample_below: float | None = None,
+    information: str = "auto",
+    proposal: Callable[..., Any] | None = None,
+    devices: Devices = None,
+    chunk: int | None = None,
+    checkpoint: File = None,
+) -> Bound:
+    """The bound from measurements alone, by the particle method of Tulsyan et al. (2013).
+
+    Over records that follow the model, it estimates the same bound as `from_simulation`. That is on
+    the error averaged over all records. From one record, or from a narrower regime than the prior,
+    it takes the information at those records' states, and is no bound on the error given them.
+
+    Args:
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
+        y: shape `(M, T, m)`, or `(T, m)` for one record. With m = 1, `(T,)` and `(M, T)` work
+            too. NaN, None, `pd.NA` or a mask means not measured. Records of different lengths go
+            in a list, and each drops out of the average where it ends. With clutter, see
+            `with_detection`.
+        particles: N, for each record. A single record is filtered 8 times, to measure the
+            particle noise.
+        key: a JAX key. With none, a fixed one is used, and a call repeats exactly.
+        times: shape `(T,)`, one for each measurement. With none, `t = k` and `dt = 1`. Where
+            records differ, `(M, T)` or a list: they are then pooled step by step.
+        t0: the prior's time. It defaults to `times[0]`, so that the first `dt` is zero.
+        inputs: T rows, given to the model as `step.u`; or where records differ, `(M, T, ...)` or
+            a list.
+        filter: the particle filter: "bootstrap", "auxiliary", "guided", "regularised" or
+            "resample-move". All estimate one bound. "ekf" and "ukf" only approximate it.
+        pairs: how a state is paired with the one before it: "ancestor", with its own parent; or as
+            in the paper, at a cost of N², "full" or "diagonal".
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        resample_below: resample only when the effective sample size is below this share of N.
+            With None, at every step.
+        information: "auto" takes a closed form where there is one, and otherwise the score at
+            fresh draws. "closed" insists on the first. "hessian" and "score" take that derivative
+            at the smoothed pairs and at `y` itself, which is the paper's Algorithm 2.
+        proposal: for "guided" and "resample-move", in place of the linearised one: a function of
+            the old state, the new measurement and `step` that returns a distribution of the state.
+        devices: how many of this process's devices to use, or some of `jax.devices()`. By default,
+            all. Under `jax.distributed`, each process gives its own records, and all get the bound
+            of all records, unless `devices` lists only local ones.
+        chunk: the most records that a device or a CPU's thread computes at once. By default, it
+            follows from the memory. Neither this nor `devices` changes the result.
+        checkpoint: a file in which to keep the work so far. The same call resumes from it.
+
+    Example:
+        >>> model = pcrlb.models.ballistic()
+        >>> _, y = pcrlb.simulate(model, steps=10, sequences=20)
+        >>> pcrlb.from_measurements(model, y).rmse.shape
+        (11, 4)
+    """
+    with claimed(devices, chunk, checkpoint) as resources:
+        method = bound_method(
+            filter, particles, resampling, resample_below, proposal, pairs, information
+        )
+        problem, records = problems.measurements(model, y, times, t0, inputs, information)
+        problem = problems.with_proposal(problem, model, proposal)
+        return bound_of(jobs.measured(problem, records, method, resources), key)
+
+
+@if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
+def from_simulation(
+    model: Model,
+    *,
+    steps: int,
+    sequences: int | None = None,
+    rtol: float | None = None,
+    key: PRNGKeyArray | None = None,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+    information: str = "auto",
+    devices: Devices = None,
+    chunk: int | None = None,
+    checkpoint: File = None,
+) -> Bound:
+    """The bound from the model alone, averaged over simulated true paths.
+
+    Args:
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
+        steps: T, the number of measurements.
+        sequences: M, the number of paths. They are those that `simulate` draws from the same key.
+        rtol: draw further paths until `stderr` is at most this share of `rmse` everywhere.
+            `sequences` is then the least number to draw, and 20,000 by default. An accelerator
+            draws up to 400,000 at a time, to keep itself busy.
+        key, times, t0, inputs, devices, chunk, checkpoint: as in `from_measurements`.
+        information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
+
+    Example:
+        >>> pcrlb.from_simulation(pcrlb.models.growth(), steps=30, sequences=1000).rmse.shape
+        (31, 1)
+    """
+    with claimed(devices, chunk, checkpoint) as resources:
+        rtol, length = stopping.checked(rtol), arrays.count("steps", steps)
+        count = stopping.first_draw(sequences, rtol)
+        problem = problems.problem(model, count, length, times, t0, inputs, information)
+        return bound_of(jobs.simulated(problem, resources, rtol), key)
+
+
+@if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
+def from_states(
+    model: Model,
+    states: Any,
+    *,
+    times: Any = None,
+    t0: Any = None,
+    inputs: Any = None,
+    information: str = "auto",
+    key: PRNGKeyArray | None = None,
+    devices: Devices = None,
+    chunk: int | None = None,
+    checkpoint: File = None,
+) -> Bound:
+    """The bound along known true paths.
+
+    They stand in for all the paths of the model. On any one of them, an estimator may do better.
+
+    Args:
+        model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
+        states: shape `(M, T + 1, n)`, or `(T + 1, n)` for one path. Row 0 is at the prior's time.
+        times, t0, inputs: as in `from_measurements`, with T rows.
+        information: as in `from_simulation`.
+        key: for the fresh draws, where information has no closed form.
+        devices, chunk, checkpoint: as in `from_measurements`.
+
+    Example:
+        >>> pcrlb.from_states(pcrlb.models.growth(), [[0.1], [10.5], [10.4]]).rmse.shape
+        (3, 1)
+    """
+    with claimed(devices, chunk, checkpoint) as resources:
+        problem, paths = problems.paths(model, states, times, t0, inputs, information)
+        return bound_of(jobs.along(problem, paths, resources), key)

@@ -1,0 +1,179 @@
+"""The mean of the bounds given each sequence of modes and detections.
+
+If there are few sequences, all are weighed by their probabilities. Otherwise they are drawn, and
+weighed by a one whose slope is that of the log of their probability.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pcrlb_jax._backend import lanes
+from pcrlb_jax._backend.linalg import rounding, sandwich
+from pcrlb_jax.bounds.further.history import Cases, View
+from pcrlb_jax.recursion.covariance_form import Terms
+from pcrlb_jax.recursion.horizon import Rows
+from pcrlb_jax.recursion.statistics import Detections
+from pcrlb_jax.statespace.detection import NEVER
+from pcrlb_jax.statespace.modes import following
+
+USUAL = 4096  # sequences
+BATCH = 32  # of them, in one call of the recursion; a power of two
+
+# The inverse of a mean over R paths is too high, by about 1 / R. So in a nested batch, the last
+# four members are the half clouds of the first two, and these weights extrapolate that bias away.
+_WHOLE = BATCH - 4
+PARENTS = (*range(_WHOLE), 0, 0, 1, 1)
+_EXTRAPOLATING = (1 + _WHOLE / 2,) * 2 + (1,) * (_WHOLE - 2) + (-_WHOLE / 4,) * 4
+
+# From B starts and their terms, to B bounds and the errors that rounding may add.
+Recursion = Callable[[Array, Terms], tuple[Rows, Array]]
+
+
+def enumerable(view: View, length: int, chain: Array | None, detections: Detections | None) -> int:
+    """The number of sequences; or 0, if that is more than the view asks for."""
+    outcomes = (1 if chain is None else chain.shape[1]) * 2 ** _sensors(view, detections)
+    if length * math.log2(outcomes) > math.log2(view.sequences) + 1:
+        return 0
+    return outcomes**length * (outcomes**length <= view.sequences)
+
+
+def _sensors(view: View, detections: Detections | None) -> int:
+    """Those whose detections make up a sequence."""
+    return detections.chances.shape[-1] if detections and view.detections else 0
+
+
+def averaged(
+    recursion: Recursion, start: Float[Array, "V n n"], cases: Cases, view: View, groups: int
+) -> tuple[Rows, Float[Array, " T+1"]]:
+    """For each of V variants, as in `_uncertainty`; and the error that rounding may add.
+
+    The first variant runs all the sequences. The others differ from it as they do on one batch,
+    and each that leaves out a group of records leaves out a share of the sequences too.
+    """
+    count, size = _count(cases, view), len(start)
+    batches = -(-count // BATCH) or groups * -(-view.sequences // (groups * BATCH))
+    if cases.nested is not None:
+        batches = cases.nested.chances.shape[1] // BATCH
+    tasks = (
+        np.r_[np.arange(size), np.zeros(batches, int)],
+        np.r_[np.full(size, batches * (count > 0)), np.arange(batches)],
+        np.r_[np.zeros(size, bool), np.full(batches, count > 0)],
+    )
+    totals, weights, errors = _run(recursion, start, cases, view, tasks)
+    rough, total, weight = totals[:size] / weights[:size], totals[size:], weights[size:]
+    mean = total.sum(axis=0) / weight.sum(axis=0)
+    changes = rough - rough[0]
+    if not count:
+        total, weight = (x.reshape(groups, -1, *x.shape[1:]).sum(axis=1) for x in (total, weight))
+        without = (total.sum(axis=0) - total) / (weight.sum(axis=0) - weight)
+        changes = changes.at[1 : groups + 1].add(without - mean)
+    return (mean + changes).swapaxes(0, 1), errors[size:].max(axis=0)
+
+
+def roughly(recursion: Recursion, start: Float[Array, "V n n"], cases: Cases, view: View) -> Rows:
+    """Each variant's mean over one batch of sequences, the same for all."""
+    size = len(start)
+    tasks = np.arange(size), np.zeros(size, int), np.zeros(size, bool)
+    totals, weights, _ = _run(recursion, start, cases, view, tasks)
+    return (totals / weights).swapaxes(0, 1)
+
+
+def _count(cases: Cases, view: View) -> int:
+    if cases.nested is not None:
+        return 0
+    return enumerable(view, len(cases.terms.F), cases.chain, cases.detections)
+
+
+def _run(recursion: Recursion, start: Array, cases: Cases, view: View, tasks: tuple) -> tuple:
+    """For each task, which names a variant, a batch and whether it enumerates: its sums."""
+    length = len(cases.terms.F)
+
+    def one(task: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        variant, batch, exact = task
+        terms, chances, drawn_by = _sequences(cases, view, variant, batch, exact)
+        ratios = chances / jnp.where(exact | (drawn_by == 0), 1, drawn_by)
+        weights = jnp.cumprod(jnp.pad(ratios, ((1, 0), (0, 0)), constant_values=1), axis=0)
+        weights = weights[jnp.where(exact, length, view.last_steps(length))]
+        weights *= ~exact | (_members(batch) < _count(cases, view))
+        rows, errors = recursion(jnp.broadcast_to(start[variant], terms.F.shape[1:]), terms)
+        if cases.nested is not None:
+            weights *= jnp.array(_EXTRAPOLATING)
+            if cases.nested.slopes is not None and view.outputs:
+                rows = sandwich(cases.nested.slopes[:, _members(batch)], rows)
+        weights = weights[..., None, None]
+        return (weights * rows).sum(axis=1), weights.sum(axis=1), errors.max(axis=1)
+
+    return jax.lax.map(jax.checkpoint(one), tasks)
+
+
+def _sequences(
+    cases: Cases, view: View, variant: Array, batch: Array, exact: Bool[Array, ""]
+) -> tuple[Terms, Float[Array, "T B"], Float[Array, "T B"]]:
+    """The terms along each; and each step's probability, in this variant and as it was drawn."""
+    (length, count), own = cases.terms.F.shape[:2], cases.of_variants(variant)
+    sensors = _sensors(view, cases.detections)
+    uniform = _stratified(lanes.branch(cases.seed, batch), (length, 1 + sensors))
+    steps, radix = np.arange(length)[:, None], count * 2**sensors
+    digits = jnp.zeros((length, BATCH), jnp.int32)
+    if _count(cases, view):
+        digits = _members(batch) // radix**steps % radix
+    if cases.nested is None:
+        modes, chances = _modes(cases.chain, uniform[:, 0], exact, digits % count)
+    else:
+        modes, chances = _members(batch)[None], cases.nested.chances[:, _members(batch)]
+        uniform = uniform[..., PARENTS]
+    terms = jax.tree.map(lambda x: x[steps, modes], own.terms)
+    drawn_by = jax.lax.stop_gradient(chances)
+    if not sensors:
+        return terms, chances, drawn_by
+    each, parts, pattern = jax.tree.map(lambda x: x[steps, modes], own.detections)
+    first = jax.tree.map(lambda x: x[steps, modes], cases.of_variants(jnp.array(0)).detections)
+    usual = jax.lax.stop_gradient(first.chances)
+    listed = (digits[..., None] // count >> np.arange(sensors)) % 2 == 1
+    seen = jnp.where(exact, listed, uniform[:, 1:].mT < usual)
+    I = pattern + jnp.sum(
+        (seen / jnp.where(each < NEVER, 1, each))[..., None, None] * parts, axis=2
+    )
+    odds = [jnp.where(seen, p, 1 - p).prod(axis=2) for p in (each, usual)]
+    return terms._replace(I=I), chances * odds[0], drawn_by * odds[1]
+
+
+def _members(batch: Int[Array, ""]) -> Int[Array, " B"]:
+    return batch * BATCH + jnp.arange(BATCH)
+
+
+def drawn_modes(chain: Array, seed: lanes.Seed, length: int) -> tuple[Array, Array]:
+    """A nested batch of sequences, `(T, B)`, and the probability of each switch."""
+    uniform = _stratified(seed, (length, 1))[:, 0, PARENTS]
+    return _modes(chain, uniform, jnp.array(False), jnp.zeros(uniform.shape, jnp.int32))
+
+
+def _modes(
+    chain: Array | None, uniform: Float[Array, "T B"], exact: Array, listed: Int[Array, "T B"]
+) -> tuple[Int[Array, "T B"], Float[Array, "T B"]]:
+    """And the probability of each switch."""
+    if chain is None:
+        return listed, jnp.ones(listed.shape)
+
+    def step(before: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        after = jnp.where(exact, row[1].astype(jnp.int32), following(chain, before, row[0]))
+        return after, (after, chain[before, after] / chain[before].sum(axis=1))
+
+    return jax.lax.scan(step, jnp.full(BATCH, chain.shape[1], jnp.int32), (uniform, listed))[1]
+
+
+def _stratified(seed: lanes.Seed, shape: tuple[int, int]) -> Float[Array, "T draws B"]:
+    """Uniform draws. Each B of them have one in each of B equal strata, in a random order."""
+    ids = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+    strata = jnp.arange(BATCH, dtype=jnp.uint32)
+    for turn in range(3):  # each is a bijection
+        stride, shift = lanes.threefry(seed, turn, ids)
+        strata = (strata * (stride | 1) + shift) % BATCH
+        strata ^= strata >> 3
+    within = lanes.uniform(seed, ids * BATCH + strata).astype(float)
+    return jnp.minimum((strata + within) / BATCH, 1 - rounding(within.dtype))

@@ -1,0 +1,76 @@
+"""What a bound keeps for its further bounds, and the doubts that only those show."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pcrlb_jax._backend.compilation import call
+from pcrlb_jax._util.faults import KINDS, NAMING
+from pcrlb_jax._util.status import Status, poison, spoiled
+from pcrlb_jax.bounds import jobs
+from pcrlb_jax.bounds.estimate import Estimate
+from pcrlb_jax.bounds.further import nested as _nested
+from pcrlb_jax.bounds.further import parameters, views
+from pcrlb_jax.bounds.further.history import History, Labels
+from pcrlb_jax.bounds.jobs import Job
+from pcrlb_jax.bounds.reduction import Evidence
+from pcrlb_jax.statespace.run_context import MEASUREMENTS, Setting
+
+
+def kept(
+    job: Job, setting: Setting, groups: Evidence, found: Estimate, count: int
+) -> tuple[History, Status]:
+    """Of a run over `count` records."""
+    history = _history(job, setting, groups, found, count)
+    status = Status(found.faults, KINDS, count, job.method.filter if job.method else "")
+    status = _with_names(status, history)
+    if job.problem.model._features.modes_linger:
+        return _by_sequence(job, setting, history, status)
+    return history, status
+
+
+def _history(job: Job, setting: Setting, groups: Evidence, found: Estimate, count: int) -> History:
+    model, shared, features = setting.model, setting.shared, setting.model._features
+    seeds: Any = shared.seeds if setting.traced else np.asarray(shared.seeds)  # or it would compile
+    lingering = features.detection_varies, features.modes_linger
+    what = model.names, model._held, features.outputs, model._cluttered, *lingering
+    return History(
+        sums=groups.sums,
+        start=found.start,
+        Q=shared.Q,
+        null=shared.process and shared.process.null,
+        slopes=groups.slopes,
+        chain=model._modes and model._modes.chain,
+        seed=seeds[MEASUREMENTS],
+        sound=found.sound,
+        sizes=job.sizes,
+        labels=Labels(*jobs.labels(job, count), *what),
+    )
+
+
+def _by_sequence(
+    job: Job, setting: Setting, history: History, status: Status
+) -> tuple[History, Status]:
+    """Only a simulation can give many paths the same modes."""
+    rows = np.arange(history.length + 1)
+    if job.data is not None or job.problem.schedule.own.changes_steps:
+        return history, status._with({"pooled_modes": (rows == 2) & (job.sizes.records > 1)})
+    batches, paths = _nested.counts(job.sizes if job.sizes.groups > 1 else views.ONE_GROUP)
+    _nested.require_room(setting, batches)
+    nested, faults = call(_nested.simulate, setting.traced, setting, batches, paths)
+    status = status._with({kind: met & (status[kind] == 0) for kind, met in faults.items()})
+    sound = history.sound * poison(spoiled(status._counts))
+    return dataclasses.replace(history, nested=nested, sound=sound), status
+
+
+def _with_names(status: Status, history: History) -> Status:
+    """Of the unknown parameters that the bound says little about."""
+    if not (held := history.labels.held):
+        return status
+    blamed = views.compute(parameters.blamed, history, status)
+    at_end = np.arange(history.length + 1) == history.length
+    status = status._with(
+        {kind: at_end & row.any() for kind, row in zip(NAMING, blamed, strict=True)}
+    )
+    return dataclasses.replace(status, _unknown=history.labels.names[-held:], _blamed=blamed)

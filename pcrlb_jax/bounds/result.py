@@ -1,0 +1,232 @@
+"""The result of a computation."""
+
+import dataclasses
+import os
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from pcrlb_jax._util import arrays
+from pcrlb_jax._util.arrays import Numbers
+from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util.faults import DOUBTS, ERRORS
+from pcrlb_jax._util.status import Status, doubts
+from pcrlb_jax.bounds import storage, table
+from pcrlb_jax.bounds.further import views
+from pcrlb_jax.bounds.further.history import History, View
+from pcrlb_jax.bounds.further.sequences import USUAL
+from pcrlb_jax.diagnostics.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Bound(eqx.Module):
+    """A posterior Cramér-Rao lower bound, with T + 1 rows, the prior first. It is a pytree.
+
+    Attributes:
+        covariance: `(T + 1, n, n)`. No estimator's mean squared error matrix is below it, on
+            average over the model's records. Given one record, the error may be smaller.
+        information: `(T + 1, n, n)`, its inverse; infinite where a direction is known exactly.
+        rmse: `(T + 1, n)`, the root of its diagonal.
+        stderr: `(T + 1, n)`, the Monte Carlo standard error of `rmse`.
+        times: `(T + 1,)`.
+        records: `(T + 1,)`, how many records or paths each row pools.
+        ess: `(T + 1,)`, the filter's effective sample size, averaged over records.
+        fit: how well the records fit the model. Like `ess`, it is None unless from measurements.
+        status: what went wrong and at which step, as arrays.
+        names: the state's components.
+        kind: which bound this is, in words.
+        stderr_covers: which sources of error `stderr` covers, in words.
+
+    Example:
+        >>> bound = pcrlb.from_measurements(pcrlb.models.local_level(), [0.3, -0.1])
+        >>> bound.kind
+        'from measurements, estimated from one record'
+        >>> list(bound.to_frame().columns)
+        ['time', 'rmse_level', 'stderr_level', 'ess']
+    """
+
+    covariance: Float[Array, "T+1 n n"]
+    information: Float[Array, "T+1 n n"]
+    rmse: Float[Array, "T+1 n"]
+    stderr: Float[Array, "T+1 n"]
+    times: Numbers
+    records: Int[Array, " T+1"]
+    ess: Float[Array, " T+1"] | None
+    fit: Fit | None
+    status: Status
+    names: tuple[str, ...] = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+    stderr_covers: str = eqx.field(static=True)
+    _history: History | None = eqx.field(default=None, repr=False)
+    _view: View = eqx.field(static=True, default=View(), repr=False)
+
+    def smoothed(self, lag: int | None = None) -> "Bound":
+        """The bound for each state given the whole record, or the measurements up to `lag` later.
+
+        Example:
+            >>> bound = pcrlb.from_simulation(pcrlb.models.local_level(), steps=1, sequences=2)
+            >>> print(bound.smoothed().covariance[:, 0, 0].round(3))  # T + 1 rows, as before
+            [0.667 0.667]
+        """
+        return self._leading(len(self.times) if lag is None else arrays.count("lag", lag, 0))
+
+    def predicted(self, ahead: int = 1) -> "Bound":
+        """The bound for each state given the measurements up to `ahead` steps before it.
+
+        Row k is still for x_k. To predict past the last measurement, add rows of NaN to `y`.
+
+        Example:
+            >>> bound = pcrlb.from_simulation(pcrlb.models.local_level(), steps=1, sequences=2)
+            >>> print(bound.predicted(1).covariance[:, 0, 0])
+            [1. 2.]
+        """
+        return self._leading(-arrays.count("ahead", ahead, 0))
+
+    def averaged(self, sequences: int = USUAL) -> "Bound":
+        """The bound given the detections and the modes, averaged over their sequences.
+
+        For a model from `with_detection` or `with_modes`. Without clutter, it is the tighter one.
+
+        Args:
+            sequences: the least number to draw. If there are no more than this, all are weighed.
+                A nonlinear model with modes keeps those that `from_simulation` drew.
+
+        Example:
+            >>> level = pcrlb.with_detection(pcrlb.models.local_level(), 0.5)
+            >>> bound = pcrlb.from_simulation(level, steps=1, sequences=2)
+            >>> print(bound.averaged().covariance[1].round(3))  # the mean of 2 and ⅔
+            [[1.333]]
+        """
+        history, count = self._kept(), arrays.count("sequences", sequences)
+        detections = history.sums.detections is not None
+        _require(
+            detections or history.chain is not None, "averaged", "with_detection or with_modes"
+        )
+        return self._changed(sequences=count, detections=detections)
+
+    def outputs(self) -> "Bound":
+        """The bound on the g entries of the functions in `with_outputs`: `rmse` is `(T + 1, g)`.
+
+        Example:
+            >>> twice = {"twice": lambda x, step: 2 * x[0]}
+            >>> level = pcrlb.with_outputs(pcrlb.models.local_level(), twice)
+            >>> print(pcrlb.from_simulation(level, steps=1, sequences=2).outputs().rmse[0])
+            [2.]
+        """
+        _require(self._kept().slopes is not None, "outputs", "with_outputs")
+        return self._changed(outputs=True)
+
+    def known(self) -> "Bound":
+        """The bound on the n states alone, for an estimator who is told the unknown parameters.
+
+        They still vary as their priors say. See `price` for an example.
+        """
+        _require(self._kept().labels.held > 0, "known", "with_unknown")
+        return self._changed(known=True)
+
+    def price(self) -> views.Price:
+        """What the unknown parameters cost: each state's `rmse`, over that of `known()`.
+
+        Returns:
+            `ratio` and its `stderr`, each of shape `(T + 1, n)`.
+
+        Example:
+            >>> biased = pcrlb.additive(
+            ...     lambda x, step: 0 * x, lambda x, step: x + step.params["bias"],
+            ...     Q=1.0, R=1.0, prior=pcrlb.Gaussian(0.0, 1.0), params={"bias": 0.0},
+            ... )
+            >>> model = pcrlb.with_unknown(biased, {"bias": pcrlb.Gaussian(0.0, 1.0)})
+            >>> bound = pcrlb.from_simulation(model, steps=1, sequences=2)
+            >>> print(bound.known().rmse[1].round(3), bound.price().ratio[1].round(3))
+            [0.707] [1.155]
+        """
+        history = self._kept()
+        _require(history.labels.held > 0, "price", "with_unknown")
+        return views.compute(views.price, history, self.status, self._view, self._unsure)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The unknown parameters whose last bound is set by the prior, and not by the data."""
+        return self.status._named("unidentified")
+
+    @property
+    def warnings(self) -> list[str]:
+        """`status` in words."""
+        return self.status._describe(ERRORS) + doubts(self.status, self.fit)
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas table with a row for each step: `time`, `rmse_*`, `stderr_*` and `ess`."""
+        return table.frame(self)
+
+    def plot(self, axes: Any = None, *, label: str | None = None) -> "Figure":
+        """Draw a panel for each state component, with a band of two standard errors.
+
+        Args:
+            axes: n Matplotlib axes to draw on, such as an earlier plot's `figure.axes`.
+            label: this bound's name in the legend.
+        """
+        from pcrlb_jax.bounds.plot import plot  # Matplotlib is slow to import
+
+        return plot(self, axes, label)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.npz` or `.json` file, which `pcrlb.load` reads back, or a `.csv` table."""
+        storage.save(self, path)
+
+    @property
+    def _unsure(self) -> Array:
+        return self.status["unknown_error"] > 0
+
+    def _kept(self) -> History:
+        if self._history is None:
+            raise InputError(
+                "This Bound was loaded from a file without its information sums. Only a .npz file "
+                "of format 3 or later has them: compute the bound again, and save it as .npz."
+            )
+        if self.rmse.ndim != 2:
+            raise InputError("This Bound is stacked. Call its methods inside jax.vmap.")
+        return self._history
+
+    def _leading(self, lead: int) -> "Bound":
+        length = self._kept().length
+        if self._view.lead:
+            raise InputError(
+                "This Bound is smoothed or predicted already. Start from the filter's."
+            )
+        return self._changed(lead=max(-length, min(lead, length)))
+
+    def _changed(self, **changes: Any) -> "Bound":
+        bound = self._as(self._view._replace(**changes))[0]
+        if arrays.is_concrete(bound.status) and not self.status["low_precision"].any():
+            for message in bound.status._describe({"low_precision": DOUBTS["low_precision"]}):
+                warn(message)
+        return bound
+
+    def _as(self, view: View, keep_variants: bool = False) -> tuple["Bound", Array | None]:
+        history = self._kept()
+        views.require_room(history, view)
+        shown = views.compute(views.show, history, self.status, view, self._unsure, keep_variants)
+        numbers = shown._asdict()
+        variants = numbers.pop("variants")
+        status = self.status._with({"low_precision": numbers.pop("imprecise")})
+        words = views.describe(history, view)
+        return dataclasses.replace(self, **numbers, **words, status=status, _view=view), variants
+
+    def __repr__(self) -> str:
+        return (
+            table.text(self, warnings=self.warnings)
+            if table.printable(self)
+            else eqx.tree_pformat(self)
+        )
+
+    def _repr_html_(self) -> str | None:
+        return table.html(self) if table.printable(self) else None
+
+
+def _require(present: bool, method: str, constructor: str) -> None:
+    if not present:
+        raise InputError(f"{method}() is for a model from pcrlb.{constructor}. Build it with that.")

@@ -1,0 +1,179 @@
+"""Test the scores of each component, over the whole record and over stretches of it.
+
+A filter with too few particles misses the records too. But then two such filters miss each other
+as well, by about as much. So the model is blamed only for what their disagreement cannot explain.
+"""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pcrlb_jax.diagnostics.fit.ranks import Scores
+from pcrlb_jax.recursion.jackknife import Sizes
+
+CHECKS = ("offset", "spread", "correlation", "distance", "degrees")
+
+_FALSE_ALARMS = (0.02, 0.01)  # over the whole record, and over all the stretches
+FEWEST = 4  # scores, from which to say anything
+_MATTERS = (0.1, 0.2, 0.1)  # the least offset, change of variance and correlation worth a warning
+# The excess variance that a unit of disagreement accounts for. It is 1 in theory. One record's
+# filters give a precise figure, and a few reruns only a rough one.
+_EXPLAINS_IN_ONE, _EXPLAINS_IN_MANY = 1.25, 2.0
+_LEAST_EXPLAINED = 4.0  # over the number of particles
+_SATURATED = 8.0  # the mean square of a score beyond all the draws
+_CENTRE_NOISE = 0.025  # the disagreement that comes from the draws alone, and averages out
+_WIDTH_NOISE = math.log(2)  # by which the draws alone may make two widths differ
+_SPOILS = 1.0  # the excess variance, over all steps, from which a starved filter can judge nothing
+_FAR = math.log(100.0)  # a miss of ten widths
+
+
+class Verdict(NamedTuple):
+    totals: Float[Array, "T+1 m 4"]  # count, score, square and lagged, summed over records
+    disagreement: Float[Array, "T+1 m"]  # between filters, in squared widths
+    # For each check, the stretch that fails it worst, or zeros: its first and last step, and value.
+    steps: Int[Array, "m checks 2"]
+    values: Float[Array, "m checks"]
+    starved: Int[Array, ""]  # the step by which too few particles spoil the predictions, or zero
+    spoiled: Bool[Array, ""]  # they spoil so many that nothing can be said of the model
+
+
+def _stretches(length: int) -> Int[np.ndarray, "W 2"]:
+    """The whole first; then halves, quarters and eighths; then ever shorter beginnings."""
+    found = [(i * length // n, (i + 1) * length // n) for n in (1, 2, 4, 8) for i in range(n)]
+    found += [(0, length >> halvings) for halvings in range(4, length.bit_length())]
+    return np.array([pair for pair in dict.fromkeys(found) if pair[0] < pair[1]], np.int32)
+
+
+def decide(
+    members: Float[Array, "members T fields m"], lost: Float[Array, " T"], sizes: Sizes
+) -> tuple[Verdict, dict[str, Bool[Array, " T+1"]]]:
+    """From the summed `Scores` of each group and each rerun, and the share of lost tracks.
+
+    The second result is for `status`.
+    """
+    length = members.shape[1]
+    stretches, rows = _stretches(length), jnp.arange(length)
+    inside = ((rows >= stretches[:, :1]) & (rows < stretches[:, 1:])).astype(members.dtype)
+    groups = members[: sizes.groups] * (sizes.records / sizes.runs)
+    each_step = Scores(*jnp.unstack(groups.sum(axis=0), axis=1))
+    by_group = Scores(*jnp.unstack(jnp.einsum("wt,gtfm->fgwm", inside, groups)))
+    total = Scores(*(field.sum(axis=0) for field in by_group))
+    count = jnp.maximum(total.judged, 1)
+
+    disagreement = _disagreement(Scores(*jnp.unstack(members, axis=2)), sizes)
+    gaps = disagreement * (_EXPLAINS_IN_ONE if sizes.records == 1 else _EXPLAINS_IN_MANY)
+    share = jnp.clip(gaps - _CENTRE_NOISE, 0, _SATURATED) + _LEAST_EXPLAINED / sizes.particles
+    share += _SATURATED * _unseen_losses(lost, sizes)[:, None]
+    explained = jnp.stack([inside @ (each_step.judged * x) / count for x in (share**0.5, share)])
+    values, deviations, errors, allowed = _statistics(by_group, explained, sizes)
+    margin = _levels(*count.shape)[:, None] * errors
+    doubtful = (deviations > margin) & (total.judged >= FEWEST) & _matter(values, stretches)
+    strength = jnp.where(doubtful, (deviations - allowed) / margin, 0)
+
+    # Scores stop growing beyond the draws. A miss that dwarfs even the disagreement is the model's.
+    beyond = each_step.distance - each_step.judged * jnp.log1p(gaps)
+    beyond = inside @ jnp.minimum(beyond, 2 * _FAR * each_step.judged) / count
+    far = jnp.where(doubtful[1] & (values[1] > 3), beyond / _FAR, 0)
+    degrees = 2.0 * (doubtful[1] & (values[1] > 1) & (total.overturned > 0))
+    steps, worst = _worst(
+        jnp.concatenate([strength, jnp.stack([far, degrees])]),
+        jnp.concatenate([values, jnp.stack([total.distance, total.overturned]) / count]),
+        stretches,
+    )
+
+    starved = jnp.any(doubtful & (allowed > deviations / 2), axis=(0, 2)) & ~steps.any()
+    by_step = (jnp.where(starved, stretches[:, 1], length).min() * starved.any()).astype(jnp.int32)
+    spoiled = starved.any() & ((values[1, 0].max() > _SPOILS) | (by_step <= length // 8))
+    faults = {
+        "misfit": jnp.arange(length + 1) == jnp.where(steps > 0, steps, length + 1).min(),
+        "few_particles": (jnp.arange(length + 1) == by_step) & spoiled,
+    }
+    totals = jnp.pad(jnp.stack(each_step[:4], axis=-1), ((1, 0), (0, 0), (0, 0)))
+    disagreement = jnp.pad(disagreement, ((1, 0), (0, 0)))
+    return Verdict(totals, disagreement, steps, worst, by_step, spoiled), faults
+
+
+def _levels(stretches: int, m: int) -> Float[Array, " W"]:
+    """The standard errors that chance allows in each stretch, by Bonferroni's rule."""
+    chances = [_FALSE_ALARMS[0], *[_FALSE_ALARMS[1] / stretches] * (stretches - 1)]
+    return jnp.array([-NormalDist().inv_cdf(chance / (2 * 3 * m)) for chance in chances])
+
+
+def _matter(values: Float[Array, "3 W m"], stretches: np.ndarray) -> Bool[Array, "3 W m"]:
+    """Whether they are large enough to mention.
+
+    Records may start closer together than a cautious prior allows. So where the scores from the
+    start on are no wider than they should be, a finding must last into the second half.
+    """
+    least, length = np.reshape(_MATTERS, (3, 1, 1)), stretches[0, 1]
+    later = values[:, [stretches.tolist().index([length // 2, length])]]
+    cautious = (stretches[:, :1] == 0) & (values[1] <= 0) & ~(jnp.sign(values) * later > least)
+    return (jnp.abs(values) > least) & ~cautious
+
+
+def _worst(
+    strength: Float[Array, "checks W m"], values: Float[Array, "checks W m"], stretches: np.ndarray
+) -> tuple[Int[Array, "m checks 2"], Float[Array, "m checks"]]:
+    """A check fails where its strength is above 1. The whole record is named if it does."""
+    chosen = jnp.where(strength[:, 0] > 1, 0, strength.argmax(axis=1))
+    failed, ends = strength.max(axis=1) > 1, jnp.asarray(stretches + np.array([1, 0]), jnp.int32)
+    value = jnp.take_along_axis(values, chosen[:, None], 1)[:, 0]
+    return jnp.where(failed[..., None], ends[chosen], 0).swapaxes(0, 1), jnp.where(
+        failed, value, 0
+    ).T
+
+
+def _unseen_losses(lost: Float[Array, " T"], sizes: Sizes) -> Float[Array, " T"]:
+    """The share of records that may be off the track although none of the reruns is.
+
+    For each that is flagged, about one more is drifting. The rule of three caps it.
+    """
+    if not 0 < sizes.reruns < sizes.groups:
+        return jnp.zeros_like(lost)
+    return jnp.minimum(2 * lost, 3 * sizes.groups / (sizes.reruns * sizes.records))
+
+
+def _disagreement(members: Scores, sizes: Sizes) -> Float[Array, "T m"]:
+    """The squared distance between two filters' predictions of the same records."""
+    if sizes.reruns:
+        one, other = np.arange(sizes.reruns), sizes.groups + np.arange(sizes.reruns)
+    elif sizes.records == 1:
+        one, other = np.arange(sizes.groups), np.roll(np.arange(sizes.groups), 1)
+    else:  # with two or three particles, nothing is the model's fault
+        return jnp.full_like(members.judged[0], jnp.finfo(jnp.float32).max ** 0.5)
+    a, b = (jax.tree.map(lambda x, side=side: x[side], members) for side in (one, other))
+    both = (a.judged > 0) & (a.judged == b.judged)
+    width = jnp.where(both, a.width, 1)
+    widening = jnp.maximum(jnp.abs(jnp.log(b.width / width)) - _WIDTH_NOISE, 0)
+    gaps = a.judged * ((a.miss - b.miss) / width) ** 2 + widening**2
+    return jnp.where(both, gaps, 0).sum(axis=0) / jnp.maximum(both.sum(axis=0), 1)
+
+
+def _statistics(
+    groups: Scores, explained: Float[Array, "2 W m"], sizes: Sizes
+) -> tuple[Float[Array, "3 W m"], ...]:
+    """The offset, excess variance and correlation of the scores in each stretch.
+
+    Then each as a size that is close to normal, its standard error, and the filter's share of it.
+    `explained` is the offset and the variance that the filter may add.
+    """
+    sums, count = jnp.stack(groups[1:4]), jnp.maximum(groups.judged.sum(axis=0), 1)
+    means = sums.sum(axis=1) / count
+    offset, square, lagged = means
+    square = jnp.where(square > 0, square, 1)
+    root = jnp.cbrt(square)  # Wilson and Hilferty's way to make a χ² normal
+    errors = jnp.stack([count, 4.5 * count, count]) ** -0.5
+    if sizes.records > 1 and sizes.reruns < sizes.groups:
+        # Some records were filtered only once, so a lost track among them must not decide.
+        between = jnp.linalg.norm(sums - groups.judged * means[:, None], axis=1) / count
+        slopes = jnp.stack([jnp.ones_like(root), root / (3 * square), 1 / square])
+        errors = jnp.maximum(errors, between * slopes)
+    values = jnp.stack([offset, square - 1, lagged / square])
+    deviations = jnp.abs(jnp.stack([offset, root - 1 + 2 / (9 * count), lagged / square]))
+    wider = jnp.where(square > 1, jnp.cbrt(1 + explained[1]) - 1, 0)
+    return values, deviations, errors, jnp.stack([explained[0], wider, explained[1] / square])

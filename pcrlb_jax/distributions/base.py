@@ -1,0 +1,168 @@
+"""What the library asks of a distribution."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pcrlb_jax._backend.linalg import Factor, gram
+from pcrlb_jax._util import arrays
+from pcrlb_jax._util.errors import InputError
+
+Value = Float[Array, " m"]
+Mask = Bool[Array, " m"] | None  # the components that were measured; None for all
+
+
+class Distribution(eqx.Module):
+    """A distribution on vectors of shape `(m,)`."""
+
+    _smooth: ClassVar[bool] = False  # its log density is known to have no kink
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> Array:
+        """One draw."""
+
+    @arrays.usual_rules()
+    def log_prob(self, value: Any) -> Float[Array, ""]:
+        """The log density at one value."""
+        vector = jnp.atleast_1d(jnp.asarray(value, arrays.float_type()))
+        if vector.shape != (self._size,):
+            raise InputError(
+                f"value has shape {vector.shape}. Give one value of shape {(self._size,)}, "
+                "and use jax.vmap for many."
+            )
+        return self._log_density(vector, None)
+
+    @property
+    @abc.abstractmethod
+    def _size(self) -> int: ...
+
+    @abc.abstractmethod
+    def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
+        """Of the measured components alone."""
+
+    @property
+    def _discrete(self) -> bool:
+        return False
+
+    @property
+    def _has_marginals(self) -> bool:
+        """Whether some components may be missing while others are measured."""
+        return True
+
+    @property
+    def _centre(self) -> Value:
+        """Some value in the bulk."""
+        return self._draw(jnp.zeros(2, jnp.uint32))
+
+    def _mean(self, draws: int) -> Value:
+        """From so many fixed draws, unless the family knows it."""
+        return self._fixed_draws(draws).mean(axis=0)
+
+    def _covariance(self, draws: int) -> Array:
+        """Likewise: m variances, or a matrix."""
+        values = self._fixed_draws(max(draws, 2 * self._size))
+        return gram(values - values.mean(axis=0)) / (len(values) - 1)
+
+    def _fixed_draws(self, count: int) -> Float[Array, "count m"]:
+        return jax.vmap(self._draw)(jnp.arange(2 * count, dtype=jnp.uint32).reshape(count, 2))
+
+    def _admits(self, value: Value) -> Bool[Array, "..."] | bool:
+        """False for what lies outside a declared support: for each component, or for all."""
+        return True
+
+    def _draw(self, randomness: Array) -> Value:
+        """From the two words of a key. A Gaussian also takes m standard normal draws."""
+        return jnp.ravel(self.sample(key_of(randomness))).astype(arrays.float_type())
+
+    def _log_odds(self, randomness: Array, measured: Mask) -> Float[Array, ""]:
+        """Of what is discrete in that draw."""
+        return (
+            self._log_density(self._draw(randomness), measured) if self._discrete else jnp.zeros(())
+        )
+
+    @property
+    def _odds(self) -> list[Array]:
+        """Of the discrete choices inside a continuous draw."""
+        return []
+
+    def _ingredients(self, randomness: Array) -> Any:
+        """Values whose program holds whatever the user has put into this distribution."""
+        if self._discrete:
+            return self._log_density(jnp.ones(self._size), None)
+        return self._draw(randomness)
+
+    def _frozen(self) -> "Distribution":
+        """The same distribution, with any function of the user's in it frozen."""
+        return self
+
+    def _log_density_near(self, value: Value, measured: Mask, randomness: Array) -> Array:
+        """The same as `_log_density`, at a value that was drawn from this `randomness`."""
+        return self._log_density(value, measured)
+
+
+class Fisher(NamedTuple):
+    """The information in a value about x: `slopeᵀ noise⁻¹ slope + shape`."""
+
+    slope: Float[Array, "m n"]  # of the location
+    noise: Factor  # of the covariance of a Gaussian that tells as much about its location
+    shape: Float[Array, "n n"]  # what the other parameters tell
+
+
+class ClosedForm(Distribution):
+    """A family whose information is known."""
+
+    @property
+    @abc.abstractmethod
+    def _parameters(self) -> tuple[Array, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def _variances(self) -> Value: ...
+
+    @abc.abstractmethod
+    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+        """From the Jacobian of each parameter."""
+
+    @property
+    def _centre(self) -> Value:
+        return self._parameters[0]
+
+    def _mean(self, draws: int) -> Value:
+        return self._centre
+
+    def _covariance(self, draws: int) -> Array:
+        return self._variances
+
+    def _ingredients(self, randomness: Array) -> Any:
+        return jax.tree.leaves(self)
+
+
+def fisher(law: Callable[[Array], Any], x: Float[Array, " n"], measured: Mask) -> Fisher:
+    """The information about `x` in a draw from `law(x)`, which has a closed form."""
+    return law(x)._fisher(jax.jacfwd(lambda x: law(x)._parameters)(x), measured)
+
+
+def key_of(words: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def masked(rows: Array, measured: Mask, filler: float = 0) -> Array:
+    """With `filler` in the rows of what was not measured."""
+    if measured is None:
+        return rows
+    return jnp.where(measured.reshape(-1, *[1] * (rows.ndim - 1)), rows, filler)
+
+
+def per(slopes: Float[Array, "m n"], size: Value, measured: Mask) -> Float[Array, "m n"]:
+    """`slopes / size`, and zero where the size is: a step without noise has no shape."""
+    gone = (size == 0)[:, None]
+    return masked(jnp.where(gone, 0, slopes / jnp.where(gone, 1, size[:, None])), measured)
+
+
+def working(numbers: arrays.Numbers) -> Array:
+    return jnp.asarray(numbers, arrays.float_type())

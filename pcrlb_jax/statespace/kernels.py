@@ -1,0 +1,188 @@
+"""The two halves of a model. Each gives a distribution for a state and a step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pcrlb_jax._backend import lanes
+from pcrlb_jax._backend.lanes import Batch, Seed
+from pcrlb_jax._util import arrays
+from pcrlb_jax._util.errors import InputError
+from pcrlb_jax.distributions import ClosedForm, Distribution, Factored, Gaussian, adopt, transform
+
+State = Float[Array, " n"]
+
+
+class Step(NamedTuple):
+    """What a model's functions know of the step that they compute.
+
+    Attributes:
+        k: `()`, from 1 to T: the index of the state being produced or measured.
+        t: `()`, that state's time.
+        dt: `()`, the time since the state before it.
+        u: this step's row of `inputs`, or None.
+        params: the model's `params`.
+
+    Example:
+        >>> def move(x, step: pcrlb.Step):
+        ...     return x + step.dt * step.params["speed"]
+        >>> move(1.0, pcrlb.Step(k=1, t=2.0, dt=2.0, u=None, params={"speed": 3.0}))
+        7.0
+    """
+
+    k: Int[Array, ""]
+    t: Float[Array, ""]
+    dt: Float[Array, ""]
+    u: Any
+    params: Any = None
+
+
+class Traits(NamedTuple):
+    """What inspection has learnt of a kernel or a prior."""
+
+    family: type[Distribution] = Factored
+    estimator: str = "closed"  # of its information; or "score" or "hessian"
+    has_marginals: bool = True
+    discrete: bool = False
+
+    @property
+    def sampled(self) -> bool:
+        return self.estimator != "closed"
+
+    @property
+    def has_closed_form(self) -> bool:
+        return issubclass(self.family, ClosedForm)
+
+    def randomness(self, seed: Seed, ids: Int[Array, " size"], size: int) -> Batch:
+        """What the family's `_draw` takes, for each id."""
+        if self.family in (Factored, Gaussian):
+            return lanes.normal(seed, ids, size)
+        return lanes.keys(seed, ids)
+
+
+class Additive(eqx.Module):
+    """`function(x, step)` plus Gaussian noise that the state does not change."""
+
+    function: Callable[[State, Step], Any]
+    noise: Any  # a covariance, or a function of the step
+    name: str = eqx.field(static=True)
+    noise_name: str = eqx.field(static=True)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def mean(self, x: State, step: Step) -> Array:
+        return jnp.atleast_1d(returned(self.name, self.function(x, step)))
+
+    def cov(self, step: Step) -> Array:
+        return returned(self.noise_name, self.noise(step) if callable(self.noise) else self.noise)
+
+    def __call__(self, x: State, step: Step) -> Gaussian:
+        return Gaussian(self.mean(x, step), self.cov(step))
+
+
+class Density(eqx.Module):
+    """`function(x, step)` returns the distribution."""
+
+    function: Callable[[State, Step], Any]
+    name: str = eqx.field(static=True)
+    traits: Traits = eqx.field(static=True, default=Traits())
+
+    def __call__(self, x: State, step: Step) -> Distribution:
+        return adopt(f"What {self.name} returns", self.function(x, step))
+
+
+class Proposal(eqx.Module):
+    """`function(x, y, step)` returns the distribution from which a filter draws the next state."""
+
+    function: Callable[[State, Array, Step], Any]
+    traits: Traits = eqx.field(static=True, default=Traits())
+
+    def __call__(self, x: State, y: Array, step: Step) -> Distribution:
+        return adopt("What proposal returns", self.function(x, y, step))
+
+
+class Driven(eqx.Module):
+    """The distribution of `function(x, noise, step)`."""
+
+    function: Callable[[State, Array, Step], Any]
+    noise: Distribution
+    names: tuple[str, str] = eqx.field(static=True)
+
+    def __call__(self, x: State, step: Step) -> Distribution:
+        def outputs(v: Array) -> Array:
+            value = jnp.atleast_1d(returned(self.names[0], self.function(x, v, step)))
+            require_one_noise_each(*self.names, value.shape, len(v))
+            return value
+
+        return transform(outputs, self.noise)
+
+
+class MeanOf(eqx.Module):
+    law: Density
+
+    def __call__(self, x: State, step: Step) -> Array:
+        return self.law(x, step)._centre
+
+
+class CovOf(eqx.Module):
+    """Of a Gaussian whose covariance ignores the state."""
+
+    law: Any
+    n: int = eqx.field(static=True)
+
+    def __call__(self, step: Step) -> Array:
+        return self.law(jnp.zeros(self.n), step).cov
+
+
+Kernel = Additive | Density
+
+
+def as_function(name: str, function: Any) -> Callable[..., Any]:
+    """As a pytree, so that a model passes through `jax.jit` and `jax.grad`."""
+    if not callable(function):
+        raise InputError(f"{name} is a {type(function).__name__}. Give a function.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def require_one_noise_each(function: str, noise: str, shape: tuple[int, ...], noises: int) -> None:
+    if shape == (noises,):
+        return
+    found = f"{noise} has shape {(noises,)}, but {function} returns shape {shape}"
+    if len(shape) != 1:
+        raise InputError(f"{found}. Return one vector.")
+    if noises > shape[0]:
+        raise InputError(
+            f"{found}. With more noises than outputs the map is not one-to-one, and no density "
+            "follows from it. Use pcrlb.general, with the distribution of their joint effect."
+        )
+    instead = (
+        "Use pcrlb.additive with a singular Q, or pcrlb.general with a Gaussian of singular cov."
+        if function == "f"
+        else "Give each output a noise of its own, or use pcrlb.general on fewer outputs."
+    )
+    raise InputError(f"{found}. With fewer noises than outputs there is no density. {instead}")
+
+
+def require_shape(name: str, found: tuple[int, ...], state: tuple[int, ...] | None) -> None:
+    if state is not None and found != state:
+        raise InputError(
+            f"{name} returns shape {found}, but the prior's state has shape {state}. "
+            "Return the next state, in the same shape."
+        )
+    if len(found) != 1 or not found[0]:
+        raise InputError(f"{name} returns shape {found}. Return one measurement, of shape (m,).")
+
+
+def returned(name: str, value: Any) -> Array:
+    if value is None:
+        raise InputError(f"{name} returned None. Return an array.")
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise InputError(f"{name} returns complex numbers. Return their real and imaginary parts.")
+    return jnp.asarray(value, arrays.float_type())
