@@ -21,12 +21,12 @@ import speed_jobs
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import compilation, lanes
-from pcrlb_jax._parallel.reduce import Fold
-from pcrlb_jax.bounds import reduction
+from pcrlb_jax._parallel.reduce import ChunkedReduce
 from pcrlb_jax.diagnostics import fit
-from pcrlb_jax.inference import particle_filter as loop
+from pcrlb_jax.filters.posterior import particle_filter as loop
 from pcrlb_jax.inference import updates
 from pcrlb_jax.information import expectations
+from pcrlb_jax.statespace.clutter import reduction
 
 PARTS = {
     "Draws": [(lanes, "normal")],
@@ -94,8 +94,8 @@ def main() -> None:
     job, programs, chunks, folds = speed_jobs.bound(speed_jobs.users_model, y), [], [], []
     label_the_parts()
     spy(compilation, "_compile", lambda f, *a: programs.append(found := f(*a)) or found)
-    spy(Fold, "_step", lambda f, *a: chunks.append(lambda: f(*a)) or f(*a))
-    spy(Fold, "_in_threads", lambda f, *a: folds.append(seconds_of(f, *a)) or a[0]._totals)
+    spy(ChunkedReduce, "_step", lambda f, *a: chunks.append(lambda: f(*a)) or f(*a))
+    spy(ChunkedReduce, "_in_threads", lambda f, *a: folds.append(seconds_of(f, *a)) or a[0]._totals)
     job()
     code = max((each.as_text() for each in programs), key=lambda text: text.count("part"))
 

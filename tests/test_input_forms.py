@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._checks import candidates, problems
+from pcrlb_jax._checks import problems
 from pcrlb_jax._util import arrays
+from pcrlb_jax.statespace.reports import candidates
 from tests.support import walk
 
 nan = np.nan

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax import filters
-from pcrlb_jax.distributions import adopt, matched
+from pcrlb_jax.distributions.foreign import adopt
+from pcrlb_jax.distributions.gaussian import matched
 from tests.oracles import kalman, kalman_means, textbook
 from tests.support import sigmas, walk
 

@@ -87,7 +87,7 @@ def test_ctrl_c_exits_at_once_and_leaves_nothing(tmp_path, request, during):
     model = "import pcrlb_jax as pcrlb\nmodel = pcrlb.models.local_level()\n"
     scripts = {
         "the imports": ("equinox.py", f"({stall})()"),
-        "the filter": ("mine.py", f"{model}pcrlb._parallel.reduce.Fold._step = {stall}"),
+        "the filter": ("mine.py", f"{model}pcrlb._parallel.reduce.ChunkedReduce._step = {stall}"),
         "a write": ("mine.py", f"{model}import os\nos.fsync = {stall}"),
     }
     (hooks / scripts[during][0]).write_text(scripts[during][1])

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._tracing.dataflow import ignores, is_affine
-from pcrlb_jax.distributions import transform
+from pcrlb_jax.distributions.transformed import transform
 from tests.oracles import scalar_bound
 from tests.support import assert_within_error, bound_from
 

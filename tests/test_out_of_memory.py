@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import compilation
 from pcrlb_jax._cli import main
-from pcrlb_jax._parallel.reduce import Fold
+from pcrlb_jax._parallel.reduce import ChunkedReduce
 from tests.support import walk
 
 ON_A_GPU = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 17179869184 bytes."
@@ -69,14 +69,14 @@ def test_the_command_says_so_in_one_line(monkeypatch, capsys):
 
 
 def test_a_checkpoint_keeps_the_work(monkeypatch, tmp_path):
-    step, calls = Fold._step, itertools.count()
+    step, calls = ChunkedReduce._step, itertools.count()
 
     def fails_once(*args):
         if next(calls) == 1:
             raise ERRORS[0]
         return step(*args)
 
-    monkeypatch.setattr(Fold, "_step", fails_once)
+    monkeypatch.setattr(ChunkedReduce, "_step", fails_once)
     job = {"steps": 2, "sequences": 2, "checkpoint": tmp_path / "run.npz"}
     with pytest.raises(pcrlb.InputError, match="ran out of memory"):
         pcrlb.from_simulation(MODEL, **job)

@@ -10,9 +10,11 @@ from typing import Any
 import jax
 from jax.core import eval_jaxpr
 
-from pcrlb_jax._backend import backend, gated, on_cpu
+from pcrlb_jax._backend.choice import backend, on_cpu
+from pcrlb_jax._backend.cpu.fence import gated
 from pcrlb_jax._tracing import lapack
-from pcrlb_jax._tracing.frozen import Fingerprint, fingerprint, fingerprints_in, is_array
+from pcrlb_jax._tracing.fingerprints import Fingerprint, fingerprint
+from pcrlb_jax._tracing.frozen import fingerprints_in, is_array
 from pcrlb_jax._util import arrays as _arrays
 
 # XLA options for our own programs alone. None loosens the arithmetic.

@@ -10,10 +10,10 @@ import jax
 from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+ScanStep = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def hoisted(step: Step, start: Any, rows: Any, largest: float) -> tuple[Step, Any]:
+def hoisted(step: ScanStep, start: Any, rows: Any, largest: float) -> tuple[ScanStep, Any]:
     """Return a shorter step and its rows, for the same `lax.scan`.
 
     An array of more than `largest` numbers stays inside, since it would be stored for every step.

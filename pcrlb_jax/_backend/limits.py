@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from pcrlb_jax._backend import default_device
-from pcrlb_jax._util.errors import InputError, is_out_of_memory
+from pcrlb_jax._backend.choice import default_device
+from pcrlb_jax._util import InputError, is_out_of_memory
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import Plain, backend
+from pcrlb_jax._backend.choice import backend
+from pcrlb_jax._backend.plain import Plain
+from pcrlb_jax._util import rounding, slack
 
 Matrix = Float[Array, "n n"]
 
@@ -30,16 +31,6 @@ class Factor(NamedTuple):
     @property
     def singular(self) -> Bool[Array, "..."]:
         return jnp.any(self.null != 0, axis=(-2, -1))
-
-
-def rounding(dtype: DTypeLike) -> float:
-    """The relative rounding error of one operation."""
-    return float(jnp.finfo(dtype).eps)
-
-
-def slack(dtype: DTypeLike) -> float:
-    """How far rounding may take a correlation matrix from symmetry and semi-definiteness."""
-    return rounding(dtype) ** 0.6
 
 
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

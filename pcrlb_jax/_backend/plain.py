@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend import gather, hoist
-from pcrlb_jax._backend.hoist import Step
+from pcrlb_jax._backend.hoist import ScanStep
 
 Result = TypeVar("Result")
 Weights = Float[Array, " N"]
@@ -91,7 +91,9 @@ class Plain:
         """Choose as `lax.cond` does. Both sides run, since a branch would wait for the host."""
         return jax.tree.map(lambda *sides: jnp.where(wanted, *sides), rare(), usual())
 
-    def hoisted(self, step: Step, start: Any, rows: Any, largest: float) -> tuple[Step, Any]:
+    def hoisted(
+        self, step: ScanStep, start: Any, rows: Any, largest: float
+    ) -> tuple[ScanStep, Any]:
         """Return a step and rows for the same `lax.scan`, perhaps with less left in the loop."""
         return hoist.hoisted(step, start, rows, largest)
 

@@ -9,8 +9,8 @@ from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._checks.schedules import Schedule, of_all_processes, padded
 from pcrlb_jax._parallel.layout import Share
 from pcrlb_jax._parallel.processes import Processes
-from pcrlb_jax._tracing.frozen import fingerprint
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._tracing.fingerprints import fingerprint
+from pcrlb_jax._util import InputError
 
 
 def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, Any, Share, int]:

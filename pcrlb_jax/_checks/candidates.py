@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax._util import arrays, missing
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, Numbers, arrays, missing
 
 _SHAPES = (
     "With clutter, give (records, steps, candidates, components), or (steps, candidates, "

@@ -6,8 +6,7 @@ Records stream through in chunks, so the particles of one record must fit, and t
 from pcrlb_jax._backend import limits
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._parallel.layout import workspace
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.faults import KINDS
+from pcrlb_jax._util import KINDS, arrays
 from pcrlb_jax.recursion.jackknife import Sizes
 
 _COPIES = 3  # of the results, while they are gathered and pooled

@@ -4,8 +4,7 @@ from typing import Any
 
 from pcrlb_jax._backend import limits
 from pcrlb_jax._checks.problems import choice
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.inference.kalman import SCHEMES, Scheme
 from pcrlb_jax.inference.particle_filter import FILTERS
 from pcrlb_jax.inference.resampling import SCHEMES as RESAMPLING

@@ -11,9 +11,7 @@ from jaxtyping import PRNGKeyArray
 from pcrlb_jax._backend import limits
 from pcrlb_jax._checks import candidates
 from pcrlb_jax._checks.schedules import Schedule, is_coarse, schedule
-from pcrlb_jax._util import arrays, missing
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util import InputError, Numbers, arrays, missing, warn
 from pcrlb_jax.statespace import trace_model
 from pcrlb_jax.statespace.model import Model
 from pcrlb_jax.statespace.specialise import INFORMATION

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, Numbers, arrays
 from pcrlb_jax.statespace.kernels import Step
 
 _UNEVEN = 0.005  # the spread of one step's durations between records, as a share of their mean
@@ -19,7 +17,7 @@ Live = Bool[np.ndarray, "M T"]  # the steps up to each record's end
 Total = Callable[[Any], Any]  # the sum over the first axis, which has a row for each record
 
 
-class Own(NamedTuple):
+class PerRecordInputs(NamedTuple):
     """What each record has of its own, with a row for each. What all share is None."""
 
     t: Any = None
@@ -40,7 +38,7 @@ class Own(NamedTuple):
 class Schedule(NamedTuple):
     times: Numbers  # (T + 1,), the prior's first; float64 on the host
     steps: Step  # T rows, with what all records share
-    own: Own
+    own: PerRecordInputs
     clocks: Numbers  # (1, T + 1), or (M, T + 1) where the records have times of their own
     faults: dict[str, Numbers]  # (T + 1,) for each kind
     first: Step | None = None  # the first record's steps, if another process may hold it
@@ -66,7 +64,7 @@ def schedule(
     longest = int(ends.argmax()) if len(clocks) > 1 else 0
     durations = clocks[:, 1:] - clocks[:, :-1]
     shared, own_inputs = _inputs(records, length, ends, inputs)
-    own = Own(u=own_inputs, live=None if lengths is None else live)
+    own = PerRecordInputs(u=own_inputs, live=None if lengths is None else live)
     rows = clocks[longest]
     faults: dict[str, Any] = {"coarse_times": is_coarse(clocks, dtype)}
     if len(clocks) > 1:
@@ -87,7 +85,7 @@ def of_all_processes(
     live = np.arange(length) < lengths[:, None]
     stops = np.minimum(np.arange(length + 1), lengths[:, None])
     clocks = np.take_along_axis(np.asarray(plan.clocks), stops, axis=1)
-    own = Own(live=live if total(lengths < length) else None)
+    own = PerRecordInputs(live=live if total(lengths < length) else None)
     if inputs is not None:
         rows = plan.own.u if plan.steps.u is None else plan.steps.u[None]
         rows = np.broadcast_to(padded(rows, length - known), (len(live), *inputs.shape))
@@ -113,8 +111,8 @@ def padded(rows: Any, steps: int, filler: Any = None) -> np.ndarray:
 
 
 def _compare(
-    own: Own, clocks: Numbers, longest: Numbers, live: Live, total: Total
-) -> tuple[Own, Numbers, dict[str, Any]]:
+    own: PerRecordInputs, clocks: Numbers, longest: Numbers, live: Live, total: Total
+) -> tuple[PerRecordInputs, Numbers, dict[str, Any]]:
     """How records differ in their times; the time that labels each pooled row; and the faults."""
     xp = clocks.__array_namespace__()
     durations, count = xp.diff(clocks), total(live)

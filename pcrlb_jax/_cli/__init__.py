@@ -11,7 +11,7 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax._cli.bound import bound
 from pcrlb_jax._cli.compare import compare
 from pcrlb_jax._cli.sensitivity import sensitivity
-from pcrlb_jax._util.errors import is_out_of_memory
+from pcrlb_jax._util import is_out_of_memory
 
 app = cyclopts.App(
     name="pcrlb",

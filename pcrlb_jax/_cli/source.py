@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pcrlb_jax import models
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.statespace.model import Model
 
 

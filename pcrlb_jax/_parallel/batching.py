@@ -39,7 +39,7 @@ def with_data(block: Block, data: Any, rows: Any) -> Block:
 
 
 @dataclasses.dataclass(frozen=True)
-class Abreast:
+class VmapOverGroups:
     """One block for each of several groups."""
 
     add: Callable[..., Any]
@@ -60,10 +60,10 @@ class Abreast:
 
 
 @dataclasses.dataclass(frozen=True)
-class InTurn:
+class ScanOverBlocks:
     """All blocks in one program, for a user's transformation. They come by wave, then by turn."""
 
-    add: Abreast
+    add: VmapOverGroups
     forgets: bool  # a gradient keeps nothing of a block, and runs it again
 
     def __call__(self, empty: Any, blocks: Block, data: Any, *shared: Any) -> Any:

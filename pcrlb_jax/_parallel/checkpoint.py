@@ -5,9 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcrlb_jax._util.archives import arrays_in
-from pcrlb_jax._util.errors import InputError
-from pcrlb_jax._util.output_files import whole_or_nothing
+from pcrlb_jax._util import InputError, arrays_in, whole_or_nothing
 
 _FORMAT = 3  # raise it when the totals, the draws or the hashes change
 _INTERVAL = 2.0  # seconds

@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import eval_context
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 
 _PATIENCE = 14 * 24 * 3600  # seconds to wait for a slower process; a dead one is noticed anyway
 

@@ -9,16 +9,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from pcrlb_jax._backend import on_cpu
-from pcrlb_jax._backend.compilation import call, compiled
-from pcrlb_jax._parallel.batching import Abreast, InTurn, by_rows, whole_on, with_data
+from pcrlb_jax._backend import call, compiled, on_cpu
+from pcrlb_jax._parallel.batching import (
+    ScanOverBlocks,
+    VmapOverGroups,
+    by_rows,
+    whole_on,
+    with_data,
+)
 from pcrlb_jax._parallel.checkpoint import Checkpoint
 from pcrlb_jax._parallel.layout import Block, Load, Share, group_count, shape_of
 from pcrlb_jax._parallel.progress import progress
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._tracing import lapack
-from pcrlb_jax._tracing.frozen import fingerprint, fingerprints_in
-from pcrlb_jax._util.errors import is_out_of_memory
+from pcrlb_jax._tracing.fingerprints import fingerprint
+from pcrlb_jax._tracing.frozen import fingerprints_in
+from pcrlb_jax._util import is_out_of_memory
 
 _KEPT_NUMBERS = 2**27  # by a gradient, over all records
 _ALIGNMENT = 64  # bytes, at which XLA reads a NumPy array in place
@@ -38,7 +44,7 @@ class Task(NamedTuple):
     share: Share = Share()
 
 
-class Fold:
+class ChunkedReduce:
     """It starts to compile when built. Groups run in waves, of as many as one call holds."""
 
     def __init__(
@@ -52,7 +58,7 @@ class Fold:
         longest = max(1, *map(len, self._members(task.records)))
         load = task.load if task.traced else task.load._replace(trail=0)
         self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk)
-        self._program = Abreast(task.add, devices[: shape.devices])
+        self._program = VmapOverGroups(task.add, devices[: shape.devices])
         self._waves = [np.arange(i, i + shape.width) for i in range(0, count, shape.width)]
         self.result_shape = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), task.empty
@@ -126,7 +132,7 @@ class Fold:
         blocks, empty = _stacked(waves), _stacked([task.empty] * width)
         several = len(waves) * len(turns) > 1  # forgetting the only chunk would save nothing
         forgets = several and blocks.ids.size * task.load.trail > _KEPT_NUMBERS
-        program = InTurn(self._program, forgets)
+        program = ScanOverBlocks(self._program, forgets)
         return call(program, True, empty, blocks, task.data, *task.shared)
 
     def _in_threads(self, members: list[Sequence[int]], records: int) -> Any:

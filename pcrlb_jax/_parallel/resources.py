@@ -12,8 +12,7 @@ import numpy as np
 
 from pcrlb_jax._backend import default_device
 from pcrlb_jax._parallel.processes import Processes
-from pcrlb_jax._util import arrays, output_files
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays, output_files
 
 Devices = int | jax.Device | Sequence[jax.Device] | None  # pyright: ignore[reportInvalidTypeForm]
 File = str | os.PathLike[str] | None

@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun, primitives
 from jaxtyping import Array
 
 from pcrlb_jax._tracing import programs
-from pcrlb_jax._tracing.frozen import fingerprint
+from pcrlb_jax._tracing.fingerprints import fingerprint
 
 
 def is_hypot(eqn: JaxprEqn) -> bool:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from pcrlb_jax._tracing.constants import traced_with_copies
 from pcrlb_jax._tracing.programs import evaluated, is_real
-from pcrlb_jax._util.errors import blamed
+from pcrlb_jax._util import blamed
 
 Function = Callable[..., list[Array]]
 _REMEDY = (

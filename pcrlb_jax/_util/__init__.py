@@ -1,1 +1,19 @@
 """Errors, input arrays, files and status. Nothing here knows of models."""
+
+from pcrlb_jax._util.archives import arrays_in
+from pcrlb_jax._util.arrays import (
+    Numbers,
+    as_matrix,
+    float_type,
+    is_concrete,
+    is_traced,
+    rounding,
+    slack,
+    usual_rules,
+)
+from pcrlb_jax._util.components import Groups
+from pcrlb_jax._util.errors import InputError, blamed, is_out_of_memory, warn, without_gradient
+from pcrlb_jax._util.faults import DOUBTS, ERRORS, KINDS, NAMING, overflow
+from pcrlb_jax._util.named_params import require_known
+from pcrlb_jax._util.output_files import output_path, whole_or_nothing
+from pcrlb_jax._util.status import Status, doubts, poison, report, spoiled, tabulate

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from pcrlb_jax._backend.linalg import slack
 from pcrlb_jax._util import missing
 from pcrlb_jax._util.errors import InputError
 
@@ -24,6 +24,16 @@ Numbers = np.ndarray | Array
 def float_type() -> np.dtype:
     """The precision that JAX is set to."""
     return jnp.result_type(float)
+
+
+def rounding(dtype: DTypeLike) -> float:
+    """The relative rounding error of one operation."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def slack(dtype: DTypeLike) -> float:
+    """How far rounding may take a correlation matrix from symmetry and semi-definiteness."""
+    return rounding(dtype) ** 0.6
 
 
 @contextlib.contextmanager

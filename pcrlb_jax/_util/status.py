@@ -21,7 +21,6 @@ from pcrlb_jax._util.faults import (
     LOST,
     NAMING,
 )
-from pcrlb_jax.inference.kalman import SCHEMES
 
 
 def tabulate(found: Mapping[str, Any]) -> Float[Array, "*rows kinds"]:
@@ -126,7 +125,7 @@ def _remedy(filter: str) -> str:
 def doubts(status: Status, fit: Any, first: int = 0) -> list[str]:
     """The doubts in words, with what the `Fit`, if any, adds to them."""
     messages = dict(DOUBTS)
-    if status._filter in SCHEMES:
+    if status._filter in ("ekf", "ukf"):
         messages["lost_track"] = GAUSSIAN_LOST
     if fit is not None:
         messages["misfit"] = " ".join([DOUBTS["misfit"], *fit._findings()])

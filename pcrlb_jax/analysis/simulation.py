@@ -6,19 +6,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.compilation import call
-from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend import call, if_memory_runs_out, lanes
 from pcrlb_jax._checks import footprint, problems
-from pcrlb_jax._checks.schedules import Own
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.faults import KINDS
-from pcrlb_jax._util.status import Status, poison, report, spoiled, tabulate
+from pcrlb_jax._checks.schedules import PerRecordInputs
+from pcrlb_jax._util import KINDS, Status, arrays, poison, report, spoiled, tabulate
 from pcrlb_jax.diagnostics.culprit import Rerun
 from pcrlb_jax.inference.samples import DETECTIONS, first_modes, switch_and_propagate
 from pcrlb_jax.statespace import reports
-from pcrlb_jax.statespace.model import Model, Stage
-from pcrlb_jax.statespace.run_context import MEASUREMENTS, STATES, Setting, setting_of, stage_faults
+from pcrlb_jax.statespace.model import Model, StepContext
+from pcrlb_jax.statespace.run_context import (
+    MEASUREMENTS,
+    STATES,
+    RunContext,
+    setting_of,
+    stage_faults,
+)
 
 
 @if_memory_runs_out("Use fewer sequences or steps.")
@@ -61,46 +63,48 @@ def simulate(
 
 
 def draw_states(
-    setting: Setting, stages: Stage, index: Int[Array, " B"]
+    run: RunContext, contexts: StepContext, index: Int[Array, " B"]
 ) -> tuple[Float[Array, "T+1 B n"], Int[Array, "T+1 B"] | None]:
     """The paths of these records, all through the same stages, and their modes.
 
     Each depends on its index alone.
     """
-    model, seeds = setting.model, setting.seeds(STATES)
+    model, seeds = run.model, run.seeds(STATES)
 
-    def advance(now: tuple, row: tuple[Stage, Array]) -> tuple[tuple, tuple]:
+    def advance(now: tuple, row: tuple[StepContext, Array]) -> tuple[tuple, tuple]:
         x, modes = switch_and_propagate(model, row[0], lanes.split(now[0]), now[1], row[1], index)
         now = lanes.join(x), modes
         return now, now
 
-    first = lanes.join(setting.draw_prior(seeds[0], index)), first_modes(model, len(index))
-    later = jax.lax.scan(lanes.recomputed(advance, setting.traced), first, (stages, seeds[1:]))[1]
+    first = lanes.join(run.draw_prior(seeds[0], index)), first_modes(model, len(index))
+    later = jax.lax.scan(lanes.recomputed(advance, run.traced), first, (contexts, seeds[1:]))[1]
     return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), first, later)
 
 
-def _draw(setting: Setting, own: Own, records: int, rows: int) -> tuple[Array, Array, Status]:
-    model = setting.model
+def _draw(
+    run: RunContext, own: PerRecordInputs, records: int, rows: int
+) -> tuple[Array, Array, Status]:
+    model = run.model
 
-    def record(index: Int[Array, "1"], own: Own) -> tuple[Array, Array, dict[str, Any]]:
-        stages = setting.stages(own)
-        states = draw_states(setting, stages, index)[0][:, 0]
+    def record(index: Int[Array, "1"], own: PerRecordInputs) -> tuple[Array, Array, dict[str, Any]]:
+        contexts = run.contexts(own)
+        states = draw_states(run, contexts, index)[0][:, 0]
 
-        def measure(x: Array, stage: Stage, seed: Array) -> tuple[Array, dict[str, Any]]:
-            randomness = model._measurement.traits.randomness(seed, index, setting.m).at(0)
-            looking = stage if stage.scan is None else model._looking(stage)
+        def measure(x: Array, context: StepContext, seed: Array) -> tuple[Array, dict[str, Any]]:
+            randomness = model._measurement.traits.randomness(seed, index, run.m).at(0)
+            looking = context if context.scan is None else model._looking(context)
             y = model._wrap(model._seen(x, looking)._draw(randomness))
-            if stage.scan is None:
-                return y, stage_faults(model, stage, x, y)
+            if context.scan is None:
+                return y, stage_faults(model, context, x, y)
             words = lanes.keys(lanes.branch(seed, DETECTIONS), index).at(0)
-            reported, numbers, faults = reports.reported(model, stage, x, y, words, rows)
-            return reported, faults | stage_faults(model, stage, x, (y, numbers))
+            reported, numbers, faults = reports.reported(model, context, x, y, words, rows)
+            return reported, faults | stage_faults(model, context, x, (y, numbers))
 
-        return states, *jax.vmap(measure)(states[1:], stages, setting.seeds(MEASUREMENTS)[1:])
+        return states, *jax.vmap(measure)(states[1:], contexts, run.seeds(MEASUREMENTS)[1:])
 
     states, y, faults = jax.vmap(record)(jnp.arange(records)[:, None], own)
     counts = {kind: jnp.pad(jnp.sum(met, axis=0), (1, 0)) for kind, met in faults.items()}
-    table = tabulate(counts) + records * setting.shared.faults
+    table = tabulate(counts) + records * run.shared.faults
     if own.dt is not None:
         table += tabulate({"invalid_times": jnp.pad(~jnp.all(own.dt >= 0, axis=0), (1, 0))})
     # Under a user's `jit` no error can be raised, and no plausible draw may come back.

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.methods import bound_method
 from pcrlb_jax._parallel.resources import Devices, File, claimed

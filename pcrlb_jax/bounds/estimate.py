@@ -7,21 +7,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.linalg import diagonal, factor, safe_sqrt
-from pcrlb_jax._util.faults import KINDS
-from pcrlb_jax._util.status import poison, spoiled, tabulate
-from pcrlb_jax.bounds.reduction import Evidence
+from pcrlb_jax._backend import diagonal, factor, lanes, safe_sqrt
+from pcrlb_jax._util import KINDS, poison, spoiled, tabulate
+from pcrlb_jax.bounds.reduction import Totals
 from pcrlb_jax.diagnostics import fit
-from pcrlb_jax.diagnostics.filter_health import STARVED, Tally, unpack
+from pcrlb_jax.diagnostics.filter_health import STARVED, FilterHealth, unpack
 from pcrlb_jax.diagnostics.resolution import too_coarse
 from pcrlb_jax.information.prior import starts
-from pcrlb_jax.recursion.covariance_form import ROUNDING_ALLOWED, Terms, advance, collapses, inverse
+from pcrlb_jax.recursion.covariance_form import (
+    ROUNDING_ALLOWED,
+    Terms,
+    collapses,
+    inverse,
+    pcrlb_step,
+)
 from pcrlb_jax.recursion.jackknife import Sizes, dominated, groups_left, standard_error, variants
 from pcrlb_jax.recursion.pooling import by_step, variant_terms
-from pcrlb_jax.recursion.statistics import Sums
+from pcrlb_jax.recursion.statistics import InformationStatistics
 from pcrlb_jax.statespace.kernels import Additive
-from pcrlb_jax.statespace.run_context import Setting
+from pcrlb_jax.statespace.run_context import RunContext
 
 
 class Estimate(NamedTuple):
@@ -32,7 +36,7 @@ class Estimate(NamedTuple):
     faults: Int[Array, "T+1 kinds"]
     ess: Float[Array, " T+1"]
     records: Int[Array, " T+1"]
-    tally: Tally  # T + 1 rows, for each run
+    tally: FilterHealth  # T + 1 rows, for each run
     check: fit.Verdict | None
     variants: Float[Array, "T+1 variants n n"] | None
     start: Float[Array, "variants n n"]
@@ -40,9 +44,9 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    groups: Evidence,
+    groups: Totals,
     audited: Float[Array, "T+1 kinds"] | None,
-    setting: Setting,
+    run: RunContext,
     sizes: Sizes,
     records: Int[Array, ""],
     known: dict[str, Array],
@@ -55,11 +59,13 @@ def estimate(
     compiled. `known` holds the faults found before the computation, and `audited` the audit's.
     With modes, this recursion follows the likeliest, and serves only to find the faults.
     """
-    model, shared, chosen = setting.model, setting.shared, variants(sizes)
+    model, shared, chosen = run.model, run.shared, variants(sizes)
 
-    def step(P: Array, row: tuple[Sums, Array | None, Array | None]) -> tuple[Array, tuple]:
+    def step(
+        P: Array, row: tuple[InformationStatistics, Array | None, Array | None]
+    ) -> tuple[Array, tuple]:
         members, each, found = _terms(*row, sizes)
-        P, error = advance(P, each, may_collapse)
+        P, error = pcrlb_step(P, each, may_collapse)
         found["low_precision"] = ~(error[0] < ROUNDING_ALLOWED)
         if model._transition.traits.estimator == "hessian":
             found["indefinite"] |= ~(jax.vmap(factor)(P).valid & jnp.isfinite(error)).all()
@@ -79,7 +85,7 @@ def estimate(
         shared.process and shared.process.null,
     )
     counts = jnp.rint(rows[0].records.sum(axis=1).T)
-    start, at_start = starts(setting, sizes, chosen)
+    start, at_start = starts(run, sizes, chosen)
     stderr = jnp.zeros(len(model.names))
     if shared.prior is None:
         stderr = standard_error(safe_sqrt(diagonal(start)), sizes)
@@ -90,7 +96,7 @@ def estimate(
     total = _with_first_row(jnp.zeros_like(total[0]), total)
     repeats = sizes.runs // sizes.records
     runs = _with_first_row(records * repeats, counts[: sizes.groups].sum(axis=0))
-    tally = unpack(total / runs[:, None], setting)
+    tally = unpack(total / runs[:, None], run)
     alone = jnp.pad(groups_left(counts, sizes) < min(sizes.groups, 2), (1, 0))
     unknown = known["unknown_error"] | (alone & tally.magnitude.any(axis=1))
 
@@ -101,12 +107,12 @@ def estimate(
         lost = tally.faults[1:, KINDS.index("lost_track")]
         check, misfits = fit.decide(groups.scores, lost, sizes)
     known = known | misfits | {"low_precision": coarse, "unknown_error": unknown}
-    known |= _of_features(groups, setting, sizes, tally, covariance, runs // repeats)
+    known |= _of_features(groups, run, sizes, tally, covariance, runs // repeats)
     found += shared.faults + tabulate(known)
     found += 0 if audited is None else audited
-    faults = jnp.minimum(unpack(total, setting).faults + records * found, records)
+    faults = jnp.minimum(unpack(total, run).faults + records * found, records)
     # Under a user's `jit` no error can be raised, and no plausible number may come back.
-    sound = poison(spoiled(faults), (model, setting.steps) if setting.traced else ())[:, None]
+    sound = poison(spoiled(faults), (model, run.steps) if run.traced else ())[:, None]
     return Estimate(
         covariance=sound[..., None] * covariance,
         information=sound[..., None] * jax.vmap(inverse)(covariance),
@@ -124,17 +130,17 @@ def estimate(
 
 
 def _of_features(
-    groups: Evidence, setting: Setting, sizes: Sizes, tally: Tally, P: Array, records: Array
+    groups: Totals, run: RunContext, sizes: Sizes, tally: FilterHealth, P: Array, records: Array
 ) -> dict[str, Array]:
     """The faults of outputs, unknown parameters and sensors that only all records show."""
-    model, found, detections = setting.model, {}, groups.sums.detections
+    model, found, detections = run.model, {}, groups.sums.detections
     if groups.slopes is not None:
         found["nonfinite_output"] = ~jnp.isfinite(groups.slopes[: sizes.groups]).all(axis=(0, 2, 3))
     if model._held and sizes.particles:
         thin = tally.spread < STARVED * diagonal(P)[:, -model._held :]
         found["starved_parameters"] = thin.any(axis=1) & tally.magnitude.any(axis=1)
     if model._detector and detections and sizes.particles and not model._cluttered:
-        seen = records @ tally.measured[:, model._detector.masks(setting.m).argmax(axis=1)]
+        seen = records @ tally.measured[:, model._detector.masks(run.m).argmax(axis=1)]
         chances = detections.chances[: sizes.groups].reshape(-1, len(seen))
         counts = groups.sums.records[: sizes.groups].ravel() * (sizes.records / sizes.runs)
         at_end = jnp.arange(len(P)) == len(P) - 1
@@ -143,11 +149,13 @@ def _of_features(
 
 
 def _terms(
-    members: Sums, Q: Array | None, null: Array | None, sizes: Sizes
-) -> tuple[Sums, Terms, dict[str, Array]]:
+    members: InformationStatistics, Q: Array | None, null: Array | None, sizes: Sizes
+) -> tuple[InformationStatistics, Terms, dict[str, Array]]:
     """One step's sums and each variant's terms, in its likeliest mode; and the faults of any."""
 
-    def in_mode(members: Sums) -> tuple[Sums, Terms, dict[str, Array]]:
+    def in_mode(
+        members: InformationStatistics,
+    ) -> tuple[InformationStatistics, Terms, dict[str, Array]]:
         each, _, found = variant_terms(members, Q, null, sizes)
         return members, each, found | {"collapsed": collapses(each.rigid[0])}
 

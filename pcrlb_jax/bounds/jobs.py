@@ -10,10 +10,8 @@ from pcrlb_jax._checks.methods import DERIVATIVES, Method, require_support
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._parallel.layout import Share
 from pcrlb_jax._parallel.resources import Resources
-from pcrlb_jax._tracing.frozen import fingerprint
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._tracing.fingerprints import fingerprint
+from pcrlb_jax._util import InputError, Numbers, arrays
 from pcrlb_jax.bounds import approximation
 from pcrlb_jax.inference.samples import Options
 from pcrlb_jax.recursion.jackknife import Sizes

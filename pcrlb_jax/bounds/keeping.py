@@ -5,34 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax._backend.compilation import call
-from pcrlb_jax._util.faults import KINDS, NAMING
-from pcrlb_jax._util.status import Status, poison, spoiled
+from pcrlb_jax._backend import call
+from pcrlb_jax._util import KINDS, NAMING, Status, poison, spoiled
 from pcrlb_jax.bounds import jobs
 from pcrlb_jax.bounds.estimate import Estimate
 from pcrlb_jax.bounds.further import nested as _nested
 from pcrlb_jax.bounds.further import parameters, views
 from pcrlb_jax.bounds.further.history import History, Labels
 from pcrlb_jax.bounds.jobs import Job
-from pcrlb_jax.bounds.reduction import Evidence
-from pcrlb_jax.statespace.run_context import MEASUREMENTS, Setting
+from pcrlb_jax.bounds.reduction import Totals
+from pcrlb_jax.statespace.run_context import MEASUREMENTS, RunContext
 
 
 def kept(
-    job: Job, setting: Setting, groups: Evidence, found: Estimate, count: int
+    job: Job, run: RunContext, groups: Totals, found: Estimate, count: int
 ) -> tuple[History, Status]:
     """Of a run over `count` records."""
-    history = _history(job, setting, groups, found, count)
+    history = _history(job, run, groups, found, count)
     status = Status(found.faults, KINDS, count, job.method.filter if job.method else "")
     status = _with_names(status, history)
     if job.problem.model._features.modes_linger:
-        return _by_sequence(job, setting, history, status)
+        return _by_sequence(job, run, history, status)
     return history, status
 
 
-def _history(job: Job, setting: Setting, groups: Evidence, found: Estimate, count: int) -> History:
-    model, shared, features = setting.model, setting.shared, setting.model._features
-    seeds: Any = shared.seeds if setting.traced else np.asarray(shared.seeds)  # or it would compile
+def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, count: int) -> History:
+    model, shared, features = run.model, run.shared, run.model._features
+    seeds: Any = shared.seeds if run.traced else np.asarray(shared.seeds)  # or it would compile
     lingering = features.detection_varies, features.modes_linger
     what = model.names, model._held, features.outputs, model._cluttered, *lingering
     return History(
@@ -50,15 +49,15 @@ def _history(job: Job, setting: Setting, groups: Evidence, found: Estimate, coun
 
 
 def _by_sequence(
-    job: Job, setting: Setting, history: History, status: Status
+    job: Job, run: RunContext, history: History, status: Status
 ) -> tuple[History, Status]:
     """Only a simulation can give many paths the same modes."""
     rows = np.arange(history.length + 1)
     if job.data is not None or job.problem.schedule.own.changes_steps:
         return history, status._with({"pooled_modes": (rows == 2) & (job.sizes.records > 1)})
     batches, paths = _nested.counts(job.sizes if job.sizes.groups > 1 else views.ONE_GROUP)
-    _nested.require_room(setting, batches)
-    nested, faults = call(_nested.simulate, setting.traced, setting, batches, paths)
+    _nested.require_room(run, batches)
+    nested, faults = call(_nested.simulate, run.traced, run, batches, paths)
     status = status._with({kind: met & (status[kind] == 0) for kind, met in faults.items()})
     sound = history.sound * poison(spoiled(status._counts))
     return dataclasses.replace(history, nested=nested, sound=sound), status

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.bounds.table import title
 
 if TYPE_CHECKING:

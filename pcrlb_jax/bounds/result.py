@@ -7,16 +7,12 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError, warn
-from pcrlb_jax._util.faults import DOUBTS, ERRORS
-from pcrlb_jax._util.status import Status, doubts
+from pcrlb_jax._util import DOUBTS, ERRORS, InputError, Numbers, Status, arrays, doubts, warn
 from pcrlb_jax.bounds import storage, table
 from pcrlb_jax.bounds.further import views
 from pcrlb_jax.bounds.further.history import History, View
 from pcrlb_jax.bounds.further.sequences import USUAL
-from pcrlb_jax.diagnostics.fit import Fit
+from pcrlb_jax.diagnostics.fit.result import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,15 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax._backend.compilation import call, compiled
+from pcrlb_jax._backend import call, compiled
 from pcrlb_jax._checks import footprint, problems
 from pcrlb_jax._parallel.checkpoint import Checkpoint
 from pcrlb_jax._parallel.layout import Load, Share, least_round
-from pcrlb_jax._parallel.reduce import Fold, Task
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
-from pcrlb_jax._util.faults import KINDS
-from pcrlb_jax._util.status import report
+from pcrlb_jax._parallel.reduce import ChunkedReduce, Task
+from pcrlb_jax._util import KINDS, InputError, arrays, report
 from pcrlb_jax.bounds import approximation, jobs, reduction, stopping
 from pcrlb_jax.bounds.estimate import Estimate, estimate
 from pcrlb_jax.bounds.further import views
@@ -24,33 +21,33 @@ from pcrlb_jax.bounds.further.history import View
 from pcrlb_jax.bounds.further.sequences import USUAL
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.bounds.keeping import kept
-from pcrlb_jax.bounds.reduction import Evidence
+from pcrlb_jax.bounds.reduction import Totals
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.diagnostics.culprit import Rerun
-from pcrlb_jax.diagnostics.fit import Fit
-from pcrlb_jax.diagnostics.regularity import audit
+from pcrlb_jax.diagnostics.fit.result import Fit
+from pcrlb_jax.diagnostics.regularity import check_regularity
 from pcrlb_jax.inference.samples import Options
-from pcrlb_jax.statespace.run_context import Setting, setting_for
+from pcrlb_jax.statespace.run_context import RunContext, setting_for
 
 _BRIEF = 10**6  # operations of the recursion, which take milliseconds
 
 # From the groups' evidence, the number of records, and any further faults.
-_Finish = Callable[[Evidence, int, dict[str, Any]], Estimate]
+_Finish = Callable[[Totals, int, dict[str, Any]], Estimate]
 
 
 class Outcome(NamedTuple):
     bound: Bound
     variants: Float[Array, "T+1 variants n n"] | None  # the covariances behind `stderr`, if kept
-    setting: Setting
+    run: RunContext
 
 
 def bound_of(job: Job, key: Any) -> Bound:
-    bound, _, setting = run(job, key)
-    if setting.traced:
-        deciders = call(branches.deciders, True, setting, job.states_move)
+    bound, _, run = compute(job, key)
+    if run.traced:
+        deciders = call(branches.deciders, True, run, job.states_move)
         branches.warn_if_differentiated(deciders)
-    report_on(bound, explain=rerun(job, setting, bound))
+    report_on(bound, explain=rerun(job, run, bound))
     return bound
 
 
@@ -58,29 +55,29 @@ def report_on(bound: Bound, doubts: bool = True, explain: Rerun | None = None) -
     report(bound.status, bound.fit, doubts, explain=explain)
 
 
-def rerun(job: Job, setting: Setting, bound: Bound) -> Rerun:
+def rerun(job: Job, run: RunContext, bound: Bound) -> Rerun:
     """Of this process's records, to explain an error."""
     runs = job.share.places
     if runs is None or job.sizes.records == 1:
         runs = range(max(job.sizes.runs, bound.status.records))
-    return Rerun(job.problem, setting, runs, job.data, job.method)
+    return Rerun(job.problem, run, runs, job.data, job.method)
 
 
-def run(job: Job, key: Any, keep_variants: bool = False) -> Outcome:
+def compute(job: Job, key: Any, keep_variants: bool = False) -> Outcome:
     """It reports nothing."""
     problem, key = job.problem, problems.random_key(key)
     footprint.of_bound(problem, job.sizes)
-    setting = setting_for(problem, key, (job.data, job.method), job.gaps)
-    job = _transformable(job) if setting.traced else job
+    run = setting_for(problem, key, (job.data, job.method), job.gaps)
+    job = _transformable(job) if run.traced else job
     path, processes = job.resources.checkpoint, job.resources.processes
     if processes.count > 1:
         jobs.require_agreement(job.resources, jobs.common_identity(job, key))
     checkpoint = None if path is None else Checkpoint(path, jobs.identity(job, key))
-    task = _task(job, setting)
-    fold = Fold(task, job.resources, checkpoint)
-    finish = _finisher(job, setting, fold, keep_variants)
-    groups, found, count = _in_rounds(job, setting, fold, finish, least_round(task.load))
-    history, status = kept(job, setting, groups, found, count)
+    task = _task(job, run)
+    fold = ChunkedReduce(task, job.resources, checkpoint)
+    finish = _finisher(job, run, fold, keep_variants)
+    groups, found, count = _in_rounds(job, run, fold, finish, least_round(task.load))
+    history, status = kept(job, run, groups, found, count)
     bound = Bound(
         covariance=found.covariance,
         information=found.information,
@@ -95,8 +92,8 @@ def run(job: Job, key: Any, keep_variants: bool = False) -> Outcome:
         **views.describe(history, View()),
     )
     if problem.model._modes is None:
-        return Outcome(bound, found.variants, setting)
-    return Outcome(*bound._as(View(sequences=USUAL), keep_variants), setting)
+        return Outcome(bound, found.variants, run)
+    return Outcome(*bound._as(View(sequences=USUAL), keep_variants), run)
 
 
 def _transformable(job: Job) -> Job:
@@ -113,15 +110,15 @@ def _transformable(job: Job) -> Job:
 
 
 def _in_rounds(
-    job: Job, setting: Setting, fold: Fold, finish: _Finish, unit: int
-) -> tuple[Evidence, Estimate, int]:
+    job: Job, run: RunContext, fold: ChunkedReduce, finish: _Finish, unit: int
+) -> tuple[Totals, Estimate, int]:
     """One round, or as many as `rtol` takes, in whole `unit`s; and the records in the end."""
     count, repeats = job.sizes.records, job.sizes.runs // job.sizes.records
     if job.rtol is not None:  # a checkpoint may be from a later round
         goals = (int(x["goal"]) for x in job.resources.processes.exchange(goal=fold.goal))
         count = max(stopping.rounded_up(count, unit), *goals)
     while True:
-        groups = _of_all_processes(job, setting, fold.run(count * repeats))
+        groups = _of_all_processes(job, run, fold.run(count * repeats))
         found = finish(groups, count, {})
         if job.rtol is None:
             return groups, found, count
@@ -134,7 +131,7 @@ def _in_rounds(
         count = more
 
 
-def _of_all_processes(job: Job, setting: Setting, groups: Evidence) -> Evidence:
+def _of_all_processes(job: Job, run: RunContext, groups: Totals) -> Totals:
     """Only these sums cross between processes: a group at a time, to keep memory flat."""
     processes, (leaves, structure) = job.resources.processes, jax.tree.flatten(groups)
     if processes.count == 1:
@@ -145,13 +142,13 @@ def _of_all_processes(job: Job, setting: Setting, groups: Evidence) -> Evidence:
         told = processes.exchange(first=job.share.first, **mine)
         told.sort(key=lambda each: each["first"])
         parts = structure.unflatten([np.stack([each[name] for each in told]) for name in mine])
-        found = call(reduction.combine, False, parts, setting)
+        found = call(reduction.combine, False, parts, run)
         for rows, leaf in zip(merged, jax.tree.leaves(found), strict=True):
             rows[group] = leaf
     return structure.unflatten(merged)
 
 
-def _finisher(job: Job, setting: Setting, fold: Fold, keep_variants: bool) -> _Finish:
+def _finisher(job: Job, run: RunContext, fold: ChunkedReduce, keep_variants: bool) -> _Finish:
     """Its code compiles while the records run."""
     model, plan, sizes = job.problem.model, job.problem.schedule, job.sizes
     rows = np.arange(len(plan.times))
@@ -159,48 +156,48 @@ def _finisher(job: Job, setting: Setting, fold: Fold, keep_variants: bool) -> _F
     known = plan.faults | {"unknown_error": one_draw & (rows > 0), "imprecise": rows < 0}
     examine, audited = None, None
     if model._sampled:
-        examine = compiled(audit, setting.traced, setting, reduction.empty(setting).pairs, True)
+        examine = compiled(check_regularity, run.traced, run, reduction.empty(run).pairs, True)
         audited = jax.ShapeDtypeStruct((len(rows), len(KINDS)), arrays.float_type())
-    side = len(model.names) + setting.m
+    side = len(model.names) + run.m
     brief = len(rows) * sizes.groups * side**3 < _BRIEF and not model._prior_traits.sampled
-    example = (fold.result_shape, audited, setting, sizes, np.int32(0), known, keep_variants)
+    example = (fold.result_shape, audited, run, sizes, np.int32(0), known, keep_variants)
     # A collapse is rare and slow to compile, so its code waits until it is needed, if it can.
-    usual = compiled(estimate, setting.traced, *example, setting.traced, brief=brief)
+    usual = compiled(estimate, run.traced, *example, run.traced, brief=brief)
 
-    def finish(groups: Evidence, count: int, faults: dict[str, Any]) -> Estimate:
-        audited = examine and examine(setting, groups.pairs[0], True)  # pyright: ignore
-        args = (groups, audited, setting, sizes, np.int32(count), known | faults, keep_variants)
-        found = usual(*args, setting.traced)
-        if not setting.traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():
-            found = call(estimate, setting.traced, *args, True)
+    def finish(groups: Totals, count: int, faults: dict[str, Any]) -> Estimate:
+        audited = examine and examine(run, groups.pairs[0], True)  # pyright: ignore
+        args = (groups, audited, run, sizes, np.int32(count), known | faults, keep_variants)
+        found = usual(*args, run.traced)
+        if not run.traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():
+            found = call(estimate, run.traced, *args, True)
         return found
 
     return finish
 
 
-def _task(job: Job, setting: Setting) -> Task:
+def _task(job: Job, run: RunContext) -> Task:
     method, sizes, plan = job.method, job.sizes, job.problem.schedule
     # With `rtol`, one program serves all rounds, so it is made for a large one.
     runs = sizes.runs if job.rtol is None else max(sizes.runs, stopping.USUAL_DRAW)
     if method is None:
-        cloud = reduction.draws_per_path(setting.model, runs)
-        add, shared = reduction.add_paths, (setting, cloud)
+        cloud = reduction.draws_per_path(run.model, runs)
+        add, shared = reduction.add_paths, (run, cloud)
     elif isinstance(method, Options):
-        cloud, add, shared = method.particles, reduction.add_records, (setting, sizes, method)
+        cloud, add, shared = method.particles, reduction.add_records, (run, sizes, method)
     else:
-        cloud, add, shared = 1, approximation.add_approximations, (setting, method)
-    n, steps = len(setting.model.names), len(plan.steps.k) * setting.model._mode_count
-    scan = setting.m if job.data is None or method is None else math.prod(job.data.shape[2:])
+        cloud, add, shared = 1, approximation.add_approximations, (run, method)
+    n, steps = len(run.model.names), len(plan.steps.k) * run.model._mode_count
+    scan = run.m if job.data is None or method is None else math.prod(job.data.shape[2:])
     own_terms = method is not None or plan.own.changes_steps
-    load = Load.of(cloud, steps, n, setting.m, scan, own_terms)
+    load = Load.of(cloud, steps, n, run.m, scan, own_terms)
     return Task(
         add,
-        reduction.empty(setting, isinstance(method, Options)),
+        reduction.empty(run, isinstance(method, Options)),
         shared,
         (job.data, plan.own),
         records=runs if job.rtol is None else max(runs, least_round(load)),
         reruns=sizes.reruns,
         load=load,
-        traced=setting.traced,
+        traced=run.traced,
         share=job.share,
     )

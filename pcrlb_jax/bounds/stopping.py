@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pcrlb_jax._parallel.layout import MOST_GROUPS
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 
 # A small sample may hold none of the rare paths that set a bound, and then seems precise.
 USUAL_DRAW = 20_000

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcrlb_jax._util.archives import arrays_in
-from pcrlb_jax._util.errors import InputError
-from pcrlb_jax._util.output_files import output_path, whole_or_nothing
+from pcrlb_jax._util import InputError, arrays_in, output_path, whole_or_nothing
 from pcrlb_jax.bounds.further import storage
 from pcrlb_jax.bounds.table import printable
 from pcrlb_jax.diagnostics.fit.verdict import CHECKS

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pcrlb_jax._util.arrays import is_concrete
+from pcrlb_jax._util import is_concrete
 
 if TYPE_CHECKING:
     from pandas import DataFrame

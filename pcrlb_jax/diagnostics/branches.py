@@ -16,10 +16,10 @@ from jaxtyping import Array
 from pcrlb_jax._tracing import programs
 from pcrlb_jax._tracing.dataflow import sources
 from pcrlb_jax._tracing.hypot import is_hypot
-from pcrlb_jax._util.errors import warn
+from pcrlb_jax._util import warn
 from pcrlb_jax.distributions import Distribution
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.run_context import Setting
+from pcrlb_jax.statespace.run_context import RunContext
 
 Deciders = dict[str, list[Array]]
 
@@ -35,18 +35,18 @@ _MESSAGE = (
 )
 
 
-def deciders(setting: Setting, states_move: bool) -> Deciders:
+def deciders(run: RunContext, states_move: bool) -> Deciders:
     """For each part of the model, a sample of the values that decide its random branches."""
-    model, words = setting.model, jnp.zeros(2, jnp.uint32)
-    longest = jnp.argmax(setting.steps.dt)
-    stage = jax.tree.map(lambda rows: rows[longest], setting.stages())
+    model, words = run.model, jnp.zeros(2, jnp.uint32)
+    longest = jnp.argmax(run.steps.dt)
+    context = jax.tree.map(lambda rows: rows[longest], run.contexts())
     # A few steps let a parameter reach every component that it can.
-    advance = lambda _, x: model._next(x, stage)._draw(words)  # noqa: E731
+    advance = lambda _, x: model._next(x, context)._draw(words)  # noqa: E731
     x = jax.lax.fori_loop(0, len(model.names) + 1, advance, model.prior._draw(words))
     laws: dict[str, Callable[[State], Distribution]] = {
         "prior": lambda _: model.prior,
-        "transition": lambda x: model._next(x, stage),
-        "measurement": lambda x: model._seen(x, stage),
+        "transition": lambda x: model._next(x, context),
+        "measurement": lambda x: model._seen(x, context),
     }
     found = {}
     for part, law in laws.items():

@@ -12,20 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.compilation import call
+from pcrlb_jax._backend import call, lanes
 from pcrlb_jax._checks.methods import Method
 from pcrlb_jax._checks.problems import Problem
-from pcrlb_jax._checks.schedules import Own
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.faults import ERRORS, overflow
+from pcrlb_jax._checks.schedules import PerRecordInputs
+from pcrlb_jax._util import ERRORS, arrays, overflow
 from pcrlb_jax.distributions import ClosedForm, masked
 from pcrlb_jax.inference import particle_filter
 from pcrlb_jax.inference.kalman import Beliefs, first_belief, run_kalman
 from pcrlb_jax.inference.samples import Options, first_modes, propagate, switch_and_propagate
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
-from pcrlb_jax.statespace.run_context import PARTICLES, STATES, Setting
+from pcrlb_jax.statespace.model import Model, StepContext
+from pcrlb_jax.statespace.run_context import PARTICLES, STATES, RunContext
 
 # For each kind of error that a state can cause: the function's name, and whether it is the motion.
 _PARTS = {
@@ -47,17 +45,17 @@ class Rerun(NamedTuple):
     """What it takes to repeat a run. It serves as the `explain` of `_status.report`."""
 
     problem: Problem
-    setting: Setting
+    run: RunContext
     runs: Any  # their indices, which choose their draws
     data: Any = None  # measurements if there is a `method`; otherwise true paths, or None
     method: Method | None = None
 
     def __call__(self, kind: str, k: int) -> str | None:
-        return explained(self.setting.model, kind, self._suspects(k))
+        return explained(self.run.model, kind, self._suspects(k))
 
     def _suspects(self, k: int) -> Iterator[tuple]:
         particles = self.method.particles if isinstance(self.method, Options) else 1
-        size = int(np.clip(_BLOCK // (particles + len(self.setting.steps.k)), 1, len(self.runs)))
+        size = int(np.clip(_BLOCK // (particles + len(self.run.steps.k)), 1, len(self.runs)))
         for start in range(0, min(len(self.runs), size * _MOST_BLOCKS), size):
             rows = np.minimum(np.arange(start, start + size), len(self.runs) - 1)
             own, data = jax.tree.map(
@@ -65,15 +63,15 @@ class Rerun(NamedTuple):
                 (self.problem.schedule.own, self.data),
             )
             index = np.array([self.runs[row] for row in rows], np.int32)
-            args = self.setting, self.method, np.int32(k), index, own, data
+            args = self.run, self.method, np.int32(k), index, own, data
             yield call(_around_step, False, *args)
 
 
-def one_step(model: Model, stage: Stage, states: Array, seeds: Array) -> tuple:
+def one_step(model: Model, context: StepContext, states: Array, seeds: Array) -> tuple:
     """The suspects of one step from these clouds of particles, as `_around_step` gives them."""
 
     def run(before: Array, seed: Array) -> tuple:
-        return stage, before, lanes.join(propagate(model, stage, lanes.split(before), seed))
+        return context, before, lanes.join(propagate(model, context, lanes.split(before), seed))
 
     return jax.vmap(run)(states, seeds)
 
@@ -83,10 +81,10 @@ def explained(model: Model, kind: str, suspects: Iterable[tuple]) -> str | None:
     if kind not in _PARTS:
         return None
     (name, moves), limit = _PARTS[kind], np.sqrt(np.finfo(arrays.float_type()).max)
-    for stages, before, after in suspects:
+    for contexts, before, after in suspects:
 
-        def sizes(states: States, stages: Stage = stages) -> np.ndarray:
-            return np.asarray(call(_sizes, False, model, moves, stages, states))
+        def sizes(states: States, contexts: StepContext = contexts) -> np.ndarray:
+            return np.asarray(call(_sizes, False, model, moves, contexts, states))
 
         states = np.asarray(before if moves else after)
         found, usable = sizes(states), np.isfinite(states).all(axis=2)
@@ -139,23 +137,28 @@ def _in_words(names: tuple[str, ...], x: Any) -> str:
 
 
 def _around_step(
-    setting: Setting, method: Method | None, k: Int[Array, ""], index: Array, own: Own, data: Any
-) -> tuple[Stage, Float[Array, "B N n"], Float[Array, "B N n"]]:
+    run: RunContext,
+    method: Method | None,
+    k: Int[Array, ""],
+    index: Array,
+    own: PerRecordInputs,
+    data: Any,
+) -> tuple[StepContext, Float[Array, "B N n"], Float[Array, "B N n"]]:
     """For each record: stage k, the states that it moves, and those that it measures."""
 
-    def record(index: Array, own: Own, data: Any) -> tuple:
+    def record(index: Array, own: PerRecordInputs, data: Any) -> tuple:
         index = index if own.index is None else own.index
-        stages = setting.stages(own, None if method is None else data)
+        contexts = run.contexts(own, None if method is None else data)
         if isinstance(method, Options):
-            ends = _of_particles(setting, stages, k, index, method)
+            ends = _of_particles(run, contexts, k, index, method)
         elif method is not None:
-            ends = _of_gaussians(setting.model, stages, k, method)
+            ends = _of_gaussians(run.model, contexts, k, method)
         elif data is None:
-            ends = _of_a_path(setting, stages, k, index[None])
+            ends = _of_a_path(run, contexts, k, index[None])
         else:
             ends = data[k - 1][None], data[k][None]
         live = True if own.live is None else own.live[k - 1]
-        return _row(stages, k), *(jnp.where(live, states, jnp.nan) for states in ends)
+        return _row(contexts, k), *(jnp.where(live, states, jnp.nan) for states in ends)
 
     return jax.vmap(record)(index, own, data)
 
@@ -165,17 +168,17 @@ def _row(rows: Any, k: Array) -> Any:
 
 
 def _of_particles(
-    setting: Setting, stages: Stage, k: Array, index: Array, options: Options
+    run: RunContext, contexts: StepContext, k: Array, index: Array, options: Options
 ) -> tuple[Array, Array]:
-    model, seeds, one = setting.model, setting.seeds(PARTICLES, index), jnp.array(1)
+    model, seeds, one = run.model, run.seeds(PARTICLES, index), jnp.array(1)
 
     def step(j: Array, now: tuple) -> tuple:
-        particles, cloud = particle_filter.advance(
-            model, _row(stages, j), now[0], seeds[j], options, one
+        particles, cloud = particle_filter.filter_step(
+            model, _row(contexts, j), now[0], seeds[j], options, one
         )
         return particles, *map(lanes.join, cloud.prediction[:2])
 
-    first = setting.draw_prior(seeds[0], jnp.arange(options.particles))
+    first = run.draw_prior(seeds[0], jnp.arange(options.particles))
     start = (
         particle_filter.begin(model, first, seeds[0], options, one, False),
         *[lanes.join(first)] * 2,
@@ -183,44 +186,50 @@ def _of_particles(
     return jax.lax.fori_loop(1, k + 1, step, start)[1:]
 
 
-def _of_gaussians(model: Model, stages: Stage, k: Array, scheme: Any) -> tuple[Array, Array]:
-    def observe(found: Beliefs, _: Stage) -> tuple[Array, Array]:
+def _of_gaussians(
+    model: Model, contexts: StepContext, k: Array, scheme: Any
+) -> tuple[Array, Array]:
+    def observe(found: Beliefs, _: StepContext) -> tuple[Array, Array]:
         return scheme.points(found.filtered), scheme.points(found.predicted)
 
-    filtered, predicted = run_kalman(model, stages, scheme, observe)
+    filtered, predicted = run_kalman(model, contexts, scheme, observe)
     return jnp.where(k > 1, filtered[k - 2], scheme.points(first_belief(model))), predicted[k - 1]
 
 
-def _of_a_path(setting: Setting, stages: Stage, k: Array, index: Array) -> tuple[Array, Array]:
-    model, seeds = setting.model, setting.seeds(STATES)
+def _of_a_path(
+    run: RunContext, contexts: StepContext, k: Array, index: Array
+) -> tuple[Array, Array]:
+    model, seeds = run.model, run.seeds(STATES)
 
     def step(j: Array, now: tuple) -> tuple:
         _, x, modes = now
         moved, modes = switch_and_propagate(
-            model, _row(stages, j), lanes.split(x), modes, seeds[j], index
+            model, _row(contexts, j), lanes.split(x), modes, seeds[j], index
         )
         return x, lanes.join(moved), modes
 
-    first = lanes.join(setting.draw_prior(seeds[0], index))
+    first = lanes.join(run.draw_prior(seeds[0], index))
     return jax.lax.fori_loop(1, k + 1, step, (first, first, first_modes(model, 1)))[:2]
 
 
-def _sizes(model: Model, moves: bool, stages: Stage, states: Array) -> Float[Array, "B N 2"]:
+def _sizes(
+    model: Model, moves: bool, contexts: StepContext, states: Array
+) -> Float[Array, "B N 2"]:
     """The largest of the function's values at each state, and of its slopes. NaN if any is."""
 
-    def values(model: Model, stage: Stage, x: State) -> Array:
-        law = model._next(x, stage) if moves else model._seen(x, stage)
+    def values(model: Model, context: StepContext, x: State) -> Array:
+        law = model._next(x, context) if moves else model._seen(x, context)
         parts = law._parameters if isinstance(law, ClosedForm) else [law._centre]
-        used = None if moves else stage.measured
+        used = None if moves else context.measured
         return jnp.concatenate([masked(part, used).ravel() for part in parts])
 
-    def at(stage: Stage, x: State) -> Array:
+    def at(context: StepContext, x: State) -> Array:
         def function(x: State) -> Array:
             if moves and model._modes is not None:
-                return model._by_mode(lambda own, stage: values(own, stage, x), stage)
-            return values(model, stage, x)
+                return model._by_mode(lambda own, context: values(own, context, x), context)
+            return values(model, context, x)
 
         both = function(x), jax.jacfwd(model._strictly(function))(x)
         return jnp.array([jnp.where(jnp.isnan(v).any(), jnp.nan, jnp.abs(v).max()) for v in both])
 
-    return jax.vmap(jax.vmap(at, (None, 0)))(stages, states)
+    return jax.vmap(jax.vmap(at, (None, 0)))(contexts, states)

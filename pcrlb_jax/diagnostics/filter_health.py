@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import lanes
-from pcrlb_jax._util.faults import KINDS
-from pcrlb_jax._util.status import tabulate
+from pcrlb_jax._util import KINDS, tabulate
 from pcrlb_jax.distributions import ClosedForm, masked
 from pcrlb_jax.inference.kalman import Beliefs
-from pcrlb_jax.inference.samples import FRESH_MEASUREMENTS, Cloud, given_detections
+from pcrlb_jax.inference.samples import FRESH_MEASUREMENTS, FilterStepInfo, given_detections
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Measurement, Model, Stage
-from pcrlb_jax.statespace.run_context import Setting, finite, stage_faults
+from pcrlb_jax.statespace.model import Measurement, Model, StepContext
+from pcrlb_jax.statespace.run_context import RunContext, finite, stage_faults
 
 # A particle on the true state fails the lost-track test with probability below exp(-this).
 _SURPRISE = 20
@@ -23,7 +22,7 @@ _DRIFT = 12
 STARVED = 0.1  # the particles' variance in an unknown parameter, as a share of its bound
 
 
-class Tally(NamedTuple):
+class FilterHealth(NamedTuple):
     """Diagnostics of each step, which add up over records."""
 
     faults: Float[Array, "T kinds"]
@@ -34,16 +33,16 @@ class Tally(NamedTuple):
     measured: Float[Array, "T m"]
 
 
-def widths(setting: Setting) -> list[int]:
-    return [len(KINDS), len(setting.model.names), setting.model._held, 1, setting.m, setting.m]
+def widths(run: RunContext) -> list[int]:
+    return [len(KINDS), len(run.model.names), run.model._held, 1, run.m, run.m]
 
 
-def without_particles(setting: Setting, faults: dict[str, Any], magnitude: State) -> Tally:
-    return Tally(tabulate(faults), magnitude, *map(jnp.zeros, widths(setting)[2:]))
+def without_particles(run: RunContext, faults: dict[str, Any], magnitude: State) -> FilterHealth:
+    return FilterHealth(tabulate(faults), magnitude, *map(jnp.zeros, widths(run)[2:]))
 
 
-def unpack(tally: Float[Array, "rows columns"], setting: Setting) -> Tally:
-    return Tally(*jnp.split(tally, np.cumsum(widths(setting))[:-1], axis=1))
+def unpack(tally: Float[Array, "rows columns"], run: RunContext) -> FilterHealth:
+    return FilterHealth(*jnp.split(tally, np.cumsum(widths(run))[:-1], axis=1))
 
 
 class Watch(NamedTuple):
@@ -61,27 +60,27 @@ class Watch(NamedTuple):
     evidence: Float[Array, ""] | None  # against clutter alone
 
 
-def watch(model: Model, cloud: Cloud, stage: Stage) -> Watch:
+def watch(model: Model, cloud: FilterStepInfo, context: StepContext) -> Watch:
     traits, predicted, pairs = model._measurement.traits, cloud.prediction.states, cloud.pairs
 
     def powers(x: State, *randomness: Array) -> list[Array]:
-        law = model._seen(x, stage)
+        law = model._seen(x, context)
         if isinstance(law, ClosedForm):
-            expected, noise = law._centre, [] if stage.variances is not None else [law._variances]
+            expected, noise = law._centre, [] if context.variances is not None else [law._variances]
         else:
             expected, noise = law._draw(*randomness), [jnp.zeros(law._size)]
-        residual = masked(model._wrap(stage.y - expected), stage.measured)
+        residual = masked(model._wrap(context.y - expected), context.measured)
         return [residual, residual**2, *noise]
 
-    batches, weights = [predicted], given_detections(model, stage, cloud.prediction)
+    batches, weights = [predicted], given_detections(model, context, cloud.prediction)
     if not traits.has_closed_form:
         seed = lanes.branch(cloud.seed, FRESH_MEASUREMENTS)
-        batches.append(traits.randomness(seed, jnp.arange(predicted.size), len(stage.y)))
+        batches.append(traits.randomness(seed, jnp.arange(predicted.size), len(context.y)))
     state, residual, squared, *noise = lanes.averages(
         [predicted, *lanes.terms(powers, weights, *batches)], weights
     )
     pair = None
-    if model._sampled or stage.sensor is None:
+    if model._sampled or context.sensor is None:
         pair = jnp.stack([pairs.origins.at(cloud.typical), pairs.children.at(cloud.typical)])
     flawed = None if pairs.flawed is False else pairs.flawed
     noise = noise[0] if noise else None
@@ -101,60 +100,67 @@ def watch(model: Model, cloud: Cloud, stage: Stage) -> Watch:
     )
 
 
-def lost_in_clutter(seen: Watch, stages: Stage) -> dict[str, Bool[Array, " T"]]:
+def lost_in_clutter(seen: Watch, contexts: StepContext) -> dict[str, Bool[Array, " T"]]:
     """Where some run of a record's scans has become far likelier as clutter alone than as a track.
 
     Under a right filter, the chance that a given run does so is below exp(-_DRIFT).
     """
-    if seen.evidence is None or stages.scan is None or stages.scan.returns is None:
+    if seen.evidence is None or contexts.scan is None or contexts.scan.returns is None:
         return {}
-    judged = (stages.scan.returns.density > 0).all(axis=1) & jnp.isfinite(seen.evidence)
+    judged = (contexts.scan.returns.density > 0).all(axis=1) & jnp.isfinite(seen.evidence)
     total = jnp.cumsum(jnp.where(judged, seen.evidence, 0))
     return {"lost_track": jnp.maximum(jax.lax.cummax(total), 0) - total > _DRIFT}
 
 
-def surprising(squared_miss: Float[Array, ""], stage: Stage) -> Bool[Array, ""]:
+def surprising(squared_miss: Float[Array, ""], context: StepContext) -> Bool[Array, ""]:
     """By the chi-squared tail bound of Laurent and Massart."""
-    freedom = stage.measured.sum()
+    freedom = context.measured.sum()
     return squared_miss > freedom + 2 * jnp.sqrt(freedom * _SURPRISE) + 2 * _SURPRISE
 
 
 def judge_beliefs(
-    model: Model, found: Beliefs, stage: Stage, from_f: Any, from_h: Any
+    model: Model, found: Beliefs, context: StepContext, from_f: Any, from_h: Any
 ) -> dict[str, Any]:
     """The faults of a Gaussian filter's step. A spoiled measurement spoils the smoother too."""
     from_f = [jnp.where(finite(found.filtered), part, 0) for part in from_f]
-    faults = stage_faults(model, stage, (found.predicted, from_f), (found.filtered, from_h))
-    return faults | {"lost_track": surprising(found.squared_miss, stage)}
+    faults = stage_faults(model, context, (found.predicted, from_f), (found.filtered, from_h))
+    return faults | {"lost_track": surprising(found.squared_miss, context)}
 
 
 def judge(
-    model: Model, seen: Watch, stage: Stage, from_f: Any, from_h: Any, faults: dict[str, Any]
-) -> Tally:
+    model: Model,
+    seen: Watch,
+    context: StepContext,
+    from_f: Any,
+    from_h: Any,
+    faults: dict[str, Any],
+) -> FilterHealth:
     """`from_f` and `from_h` were computed from each kernel, and must be finite."""
     peak, best = 0, seen.best
-    if stage.sensor is None and seen.pair is not None:
-        law = model._seen(seen.pair[1], stage)
+    if context.sensor is None and seen.pair is not None:
+        law = model._seen(seen.pair[1], context)
         centre = jnp.rint(law._centre) if law._discrete else law._centre
-        peak = law._log_density(centre, stage.measured)
-    if stage.may_rule_out:
+        peak = law._log_density(centre, context.measured)
+    if context.may_rule_out:
         best = jnp.where(best == -jnp.inf, 0, best)  # an impossible measurement is only a doubt
     # Weights that the measurement has spoiled spoil the transition's terms too.
     from_f = [jnp.where(jnp.isfinite(best), part, 0) for part in from_f]
     faults = faults | stage_faults(
-        model, stage, (seen.state, from_f), (from_h, best, seen.residual)
+        model, context, (seen.state, from_f), (from_h, best, seen.residual)
     )
     if not model._measurement.traits.has_marginals:
-        faults["partly_missing"] = stage.measured.any() & ~stage.measured.all()
+        faults["partly_missing"] = context.measured.any() & ~context.measured.all()
     if seen.flawed is not None:
         faults["invalid_proposal"] = seen.flawed
-    lost = surprising(2 * (peak - seen.best), stage) | faults.get("lost_track", False)
+    lost = surprising(2 * (peak - seen.best), context) | faults.get("lost_track", False)
     impossible = seen.best == -jnp.inf
-    faults["lost_track"] = lost | impossible if stage.scan is None else lost & ~impossible
-    faults["impossible_detection"] = stage.scan is not None and impossible
-    noise = stage.variances if seen.noise is None else seen.noise
+    faults["lost_track"] = lost | impossible if context.scan is None else lost & ~impossible
+    faults["impossible_detection"] = context.scan is not None and impossible
+    noise = context.variances if seen.noise is None else seen.noise
     assert noise is not None
     variance = jnp.maximum(seen.squared_residual - seen.residual**2, 0) + noise
     squares = jnp.where(seen.residual == 0, 0, seen.residual**2 / variance)
     ess = 1 / seen.concentration[None]
-    return Tally(tabulate(faults), jnp.abs(seen.state), seen.spread, ess, squares, stage.measured)
+    return FilterHealth(
+        tabulate(faults), jnp.abs(seen.state), seen.spread, ess, squares, context.measured
+    )

@@ -14,15 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.linalg import diagonal, rounding
-from pcrlb_jax._util.faults import KINDS
-from pcrlb_jax._util.status import tabulate
+from pcrlb_jax._backend import diagonal, lanes
+from pcrlb_jax._util import KINDS, rounding, tabulate
 from pcrlb_jax.distributions import Distribution, Transformed, noisy_part
 from pcrlb_jax.information.expectations import curvature
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Stage
-from pcrlb_jax.statespace.run_context import PARTICLES, Setting
+from pcrlb_jax.statespace.model import StepContext
+from pcrlb_jax.statespace.run_context import PARTICLES, RunContext
 
 Faults = dict[str, Bool[Array, "..."]]
 
@@ -48,13 +46,13 @@ class _Subject(NamedTuple):
     is_state: bool  # the values are states, so that shifts of them count too
 
 
-def audit(
-    setting: Setting, pairs: Float[Array, "T 2 n"], for_bound: bool
+def check_regularity(
+    run: RunContext, pairs: Float[Array, "T 2 n"], for_bound: bool
 ) -> Float[Array, "T+1 kinds"]:
     """The faults found. A filter alone needs only that the densities exist."""
     length = len(pairs)
-    setting, pairs = jax.tree.map(_without_tangent, (setting, pairs))
-    model, seed = setting.model, lanes.branch(setting.shared.seeds[PARTICLES], 1)
+    run, pairs = jax.tree.map(_without_tangent, (run, pairs))
+    model, seed = run.model, lanes.branch(run.shared.seeds[PARTICLES], 1)
 
     def examine(part: str, law: Callable[[State], Distribution], x: State, instant: Any) -> Faults:
         traits = model._traits[part]
@@ -72,17 +70,19 @@ def audit(
         telling = jnp.isfinite(values).all() & ~(instant & jnp.all(values == values[0]))
         return {f"{kind}_{part}": met & telling for kind, met in found.items()}
 
-    def motion(x: State, stage: Stage) -> Distribution:
-        return noisy_part(model._next(x, stage))
+    def motion(x: State, context: StepContext) -> Distribution:
+        return noisy_part(model._next(x, context))
 
-    def at_step(row: tuple[Stage, Array]) -> Faults:
-        stage, (before, after) = row
-        found = examine("transition", partial(motion, stage=stage), before, stage.step.dt == 0)
-        looking = stage if stage.scan is None else model._looking(stage)
-        return found | examine("measurement", partial(model._seen, stage=looking), after, False)
+    def at_step(row: tuple[StepContext, Array]) -> Faults:
+        context, (before, after) = row
+        found = examine(
+            "transition", partial(motion, context=context), before, context.step.dt == 0
+        )
+        looking = context if context.scan is None else model._looking(context)
+        return found | examine("measurement", partial(model._seen, context=looking), after, False)
 
     rows = np.unique(np.r_[0, np.linspace(min(1, length - 1), length - 1, _STEPS - 1).astype(int)])
-    by_step = jax.lax.map(at_step, jax.tree.map(lambda x: x[rows], (setting.stages(), pairs)))
+    by_step = jax.lax.map(at_step, jax.tree.map(lambda x: x[rows], (run.contexts(), pairs)))
     of_prior = examine("prior", lambda _: model.prior, jnp.zeros(0), False)
     table = jnp.zeros((length + 1, len(KINDS)))
     return table.at[rows + 1].set(tabulate(by_step)).at[0].set(tabulate(of_prior))

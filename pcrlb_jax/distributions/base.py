@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import Factor, gram
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._backend import Factor, gram
+from pcrlb_jax._util import InputError, arrays
 
 Value = Float[Array, " m"]
 Mask = Bool[Array, " m"] | None  # the components that were measured; None for all
@@ -108,7 +107,7 @@ class Distribution(eqx.Module):
 class Fisher(NamedTuple):
     """The information in a value about x: `slopeᵀ noise⁻¹ slope + shape`."""
 
-    slope: Float[Array, "m n"]  # of the location
+    jacobian: Float[Array, "m n"]  # of the location
     noise: Factor  # of the covariance of a Gaussian that tells as much about its location
     shape: Float[Array, "n n"]  # what the other parameters tell
 
@@ -125,7 +124,7 @@ class ClosedForm(Distribution):
     def _variances(self) -> Value: ...
 
     @abc.abstractmethod
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
         """From the Jacobian of each parameter."""
 
     @property
@@ -158,10 +157,10 @@ def masked(rows: Array, measured: Mask, filler: float = 0) -> Array:
     return jnp.where(measured.reshape(-1, *[1] * (rows.ndim - 1)), rows, filler)
 
 
-def per(slopes: Float[Array, "m n"], size: Value, measured: Mask) -> Float[Array, "m n"]:
+def per(jacobians: Float[Array, "m n"], size: Value, measured: Mask) -> Float[Array, "m n"]:
     """`slopes / size`, and zero where the size is: a step without noise has no shape."""
     gone = (size == 0)[:, None]
-    return masked(jnp.where(gone, 0, slopes / jnp.where(gone, 1, size[:, None])), measured)
+    return masked(jnp.where(gone, 0, jacobians / jnp.where(gone, 1, size[:, None])), measured)
 
 
 def working(numbers: arrays.Numbers) -> Array:

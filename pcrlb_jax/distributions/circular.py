@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._util.arrays import is_traced
+from pcrlb_jax._util import is_traced
 from pcrlb_jax.distributions.base import Value, working
 
 Terms = Callable[[Value], Array]  # of a log density: one for each component, or one for all

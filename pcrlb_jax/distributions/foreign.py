@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pcrlb_jax._util.errors import InputError, blamed
+from pcrlb_jax._util import InputError, blamed
 from pcrlb_jax.distributions import circular
 from pcrlb_jax.distributions.base import Distribution, Mask, Value, key_of, masked, working
 from pcrlb_jax.distributions.frozen_copy import FrozenCopy

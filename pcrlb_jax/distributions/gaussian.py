@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import Factor, diagonal, diagonal_factor, factor, gram
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._backend import Factor, diagonal, diagonal_factor, factor, gram
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.distributions.base import (
     ClosedForm,
     Distribution,
@@ -60,9 +59,9 @@ class Factored(ClosedForm):
         whitened = self.noise.whiten @ masked(value - self.mean, measured)
         return -0.5 * (whitened @ whitened)
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
-        n = slopes[0].shape[1]
-        return Fisher(masked(slopes[0], measured), self.noise, jnp.zeros((n, n)))
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
+        n = jacobians[0].shape[1]
+        return Fisher(masked(jacobians[0], measured), self.noise, jnp.zeros((n, n)))
 
 
 def log_peak(noise: Factor, measured: Mask) -> Float[Array, ""]:
@@ -136,7 +135,7 @@ class Gaussian(ClosedForm):
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
         return _whole_log_density(self._factored(measured), value, measured)
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
         noise = self._factored(measured).noise
 
         def relative(change: Float[Array, "m m"]) -> Array:
@@ -144,10 +143,10 @@ class Gaussian(ClosedForm):
             return noise.whiten @ change @ noise.whiten.T
 
         if self.cov.ndim == 2:
-            shape = sum(map(gram, jax.vmap(relative, -1, -1)(slopes[1])), jnp.zeros(())) / 2
+            shape = sum(map(gram, jax.vmap(relative, -1, -1)(jacobians[1])), jnp.zeros(())) / 2
         else:
-            shape = gram(per(slopes[1], self._variances, measured)) / 2
-        return Fisher(masked(slopes[0], measured), noise, shape)
+            shape = gram(per(jacobians[1], self._variances, measured)) / 2
+        return Fisher(masked(jacobians[0], measured), noise, shape)
 
 
 def _factored(mean: Value, cov: Array, measured: Mask) -> Factored:

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import diagonal_factor, gram
+from pcrlb_jax._backend import diagonal_factor, gram
+from pcrlb_jax._util import InputError, Numbers
 from pcrlb_jax._util import arrays as _arrays
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError
 from pcrlb_jax.distributions.base import (
     ClosedForm,
     Distribution,
@@ -120,16 +119,16 @@ class StudentT(_Located, ClosedForm):
         height = -special.betaln(0.5, df / 2) - jnp.log(df) / 2
         return height - (df + 1) / 2 * jnp.log1p(z**2 / df)
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
         scale, df = (masked(part, measured, 1) for part in self._parameters[1:])
-        widening, stiffening = per(slopes[1], scale, measured), masked(slopes[2], measured)
+        widening, stiffening = per(jacobians[1], scale, measured), masked(jacobians[2], measured)
         trigammas = special.polygamma(1, df / 2) - special.polygamma(1, (df + 1) / 2)
         about_df = trigammas / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
         both = (widening.T * (-2 / ((df + 1) * (df + 3)))) @ stiffening
         shape = (widening.T * (2 * df / (df + 3))) @ widening + both + both.T
         noise = diagonal_factor(scale**2 * (df + 3) / (df + 1))
         return Fisher(
-            masked(slopes[0], measured), noise, shape + (stiffening.T * about_df) @ stiffening
+            masked(jacobians[0], measured), noise, shape + (stiffening.T * about_df) @ stiffening
         )
 
 
@@ -162,10 +161,10 @@ class Laplace(_Located, ClosedForm):
     def _standard_log_densities(self, z: Value) -> Value:
         return -jnp.abs(z) - math.log(2)
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
         noise = diagonal_factor(masked(self._scale**2, measured, 1))
-        shape = gram(per(slopes[1], self._scale, measured))
-        return Fisher(masked(slopes[0], measured), noise, shape)
+        shape = gram(per(jacobians[1], self._scale, measured))
+        return Fisher(masked(jacobians[0], measured), noise, shape)
 
 
 class Rayleigh(_Located):
@@ -253,9 +252,9 @@ class Poisson(ClosedForm):
         is_count = (value >= 0) & (value == jnp.rint(value))
         return masked(jnp.where(is_count, each, -jnp.inf), measured).sum()
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
         # A rate that stays at zero, as for a sensor that is off, tells nothing.
-        off = (self._variances == 0) & jnp.all(slopes[0] == 0, axis=1)
+        off = (self._variances == 0) & jnp.all(jacobians[0] == 0, axis=1)
         noise = diagonal_factor(masked(jnp.where(off, 1, self._variances), measured, 1))
-        n = slopes[0].shape[1]
-        return Fisher(masked(slopes[0], measured), noise, jnp.zeros((n, n)))
+        n = jacobians[0].shape[1]
+        return Fisher(masked(jacobians[0], measured), noise, jnp.zeros((n, n)))

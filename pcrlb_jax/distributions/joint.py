@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import Factor, diagonal_factor
+from pcrlb_jax._backend import Factor, diagonal_factor
 from pcrlb_jax._util import arrays
 from pcrlb_jax.distributions.base import ClosedForm, Distribution, Fisher, Mask, Value, key_of
 from pcrlb_jax.distributions.gaussian import Gaussian
@@ -67,9 +67,9 @@ class Point(ClosedForm):
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
         return jnp.zeros(())
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
-        n = slopes[0].shape[1]
-        return Fisher(slopes[0], diagonal_factor(self._variances), jnp.zeros((n, n)))
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
+        n = jacobians[0].shape[1]
+        return Fisher(jacobians[0], diagonal_factor(self._variances), jnp.zeros((n, n)))
 
 
 class Joint(Distribution):
@@ -140,15 +140,15 @@ class ClosedJoint(Joint, ClosedForm):
     def _variances(self) -> Value:
         return jnp.concatenate([part._variances for part in self._closed])
 
-    def _fisher(self, slopes: tuple[Array, ...], measured: Mask) -> Fisher:
-        others = iter(slopes[1:])
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
+        others = iter(jacobians[1:])
         found = [
-            part._fisher((slope, *(next(others) for _ in part._parameters[1:])), None)
-            for part, slope in zip(self._closed, self._pieces(slopes[0]), strict=True)
+            part._fisher((jacobian, *(next(others) for _ in part._parameters[1:])), None)
+            for part, jacobian in zip(self._closed, self._pieces(jacobians[0]), strict=True)
         ]
         *matrices, valid = zip(*(each.noise for each in found), strict=True)
         noise = Factor._make([*(block_diag(*each) for each in matrices), jnp.array(valid).all()])
-        return Fisher(slopes[0], noise, jnp.stack([each.shape for each in found]).sum(axis=0))
+        return Fisher(jacobians[0], noise, jnp.stack([each.shape for each in found]).sum(axis=0))
 
 
 def noisy_part(law: Distribution) -> Distribution:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import Matrix, invert, rounding
+from pcrlb_jax._backend import Matrix, invert
 from pcrlb_jax._tracing.dataflow import is_affine
 from pcrlb_jax._tracing.frozen import freeze
-from pcrlb_jax._util.arrays import as_matrix, float_type
+from pcrlb_jax._util import as_matrix, float_type, rounding
 from pcrlb_jax.distributions.base import Distribution, Mask, Value, key_of, working
 from pcrlb_jax.distributions.gaussian import Gaussian
 

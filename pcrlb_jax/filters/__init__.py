@@ -7,12 +7,10 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import rounding
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.methods import Method, particle_options
 from pcrlb_jax._parallel.resources import Resources
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays, rounding
 from pcrlb_jax.filters.posterior import Posterior, posterior
 from pcrlb_jax.inference.kalman import Extended, Unscented
 from pcrlb_jax.inference.particle_filter import FILTERS

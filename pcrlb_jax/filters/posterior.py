@@ -6,12 +6,11 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.methods import Method, particle_options
 from pcrlb_jax._parallel.resources import Resources, of_this_process
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.status import Status, report
+from pcrlb_jax._util import Numbers, Status, report
 from pcrlb_jax.filters.tracks import run_tracks
 from pcrlb_jax.inference.samples import Options
 from pcrlb_jax.statespace.model import Model

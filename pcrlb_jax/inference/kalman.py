@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcrlb_jax._backend import backend
-from pcrlb_jax._backend.linalg import Matrix, diagonal
+from pcrlb_jax._backend import Matrix, backend, diagonal
 from pcrlb_jax.distributions import masked, matched
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 Summary = TypeVar("Summary")
 Function = Callable[[Array], Array]
@@ -37,7 +36,7 @@ class Image(NamedTuple):
     """A function of `mean + root u`, as `value + slope u + rest v`; u and v are standard normal."""
 
     value: Float[Array, " k"]
-    slope: Float[Array, "k n"]
+    jacobian: Float[Array, "k n"]
     rest: Float[Array, "k extra"]
 
 
@@ -49,8 +48,8 @@ class Extended(NamedTuple):
 
     def image(self, function: Function, belief: Belief, _: Function) -> Image:
         value = function(belief.mean)
-        slope = jax.jacfwd(function)(belief.mean) @ belief.root
-        return Image(value, slope, slope[:, :0])
+        jacobian = jax.jacfwd(function)(belief.mean) @ belief.root
+        return Image(value, jacobian, jacobian[:, :0])
 
 
 class Unscented(NamedTuple):
@@ -105,32 +104,35 @@ def first_belief(model: Model) -> Belief:
 
 
 def run_kalman(
-    model: Model, stages: Stage, scheme: Scheme, summarise: Callable[[Beliefs, Stage], Summary]
+    model: Model,
+    contexts: StepContext,
+    scheme: Scheme,
+    summarise: Callable[[Beliefs, StepContext], Summary],
 ) -> Summary:
     """Filter one record, and keep only `summarise` of each step."""
 
-    def advance(belief: Belief, stage: Stage) -> tuple[Belief, Summary]:
-        found = _step(model, stage, scheme, belief)
-        return found.filtered, summarise(found, stage)
+    def advance(belief: Belief, context: StepContext) -> tuple[Belief, Summary]:
+        found = _step(model, context, scheme, belief)
+        return found.filtered, summarise(found, context)
 
-    return jax.lax.scan(advance, first_belief(model), stages)[1]
+    return jax.lax.scan(advance, first_belief(model), contexts)[1]
 
 
-def _step(model: Model, stage: Stage, scheme: Scheme, old: Belief) -> Beliefs:
-    n, m, measured = len(old.mean), len(stage.y), stage.measured
-    f = model._strictly(lambda x: model._next(x, stage)._mean(MOMENT_DRAWS))
-    h = model._strictly(lambda x: masked(model._seen(x, stage)._mean(MOMENT_DRAWS), measured))
+def _step(model: Model, context: StepContext, scheme: Scheme, old: Belief) -> Beliefs:
+    n, m, measured = len(old.mean), len(context.y), context.measured
+    f = model._strictly(lambda x: model._next(x, context)._mean(MOMENT_DRAWS))
+    h = model._strictly(lambda x: masked(model._seen(x, context)._mean(MOMENT_DRAWS), measured))
 
     moved = scheme.image(f, old, lambda offset: offset)
-    process = matched(model._next(old.mean, stage), None, MOMENT_DRAWS).noise
-    joint = _jointly(jnp.hstack([moved.slope, moved.rest, process.root]), old.root)
+    process = matched(model._next(old.mean, context), None, MOMENT_DRAWS).noise
+    joint = _jointly(jnp.hstack([moved.jacobian, moved.rest, process.root]), old.root)
     predicted, (back, forgotten) = Belief(moved.value, joint[:n, :n]), jnp.split(joint[n:], 2, 1)
 
     seen = scheme.image(h, predicted, model._wrap)
-    sensor = matched(model._seen(predicted.mean, stage), measured, MOMENT_DRAWS).noise
-    columns = [seen.slope, seen.rest, sensor.root]
+    sensor = matched(model._seen(predicted.mean, context), measured, MOMENT_DRAWS).noise
+    columns = [seen.jacobian, seen.rest, sensor.root]
     joint = _jointly(jnp.hstack(columns), jnp.eye(n, dtype=old.root.dtype))
-    miss = _solve_lower(joint[:m, :m], masked(model._wrap(stage.y - seen.value), measured))
+    miss = _solve_lower(joint[:m, :m], masked(model._wrap(context.y - seen.value), measured))
     shift, shrink = joint[m:, :m] @ miss, joint[m:, m:]  # in the prediction's own units
 
     heights = masked(jnp.log(math.sqrt(2 * math.pi) * diagonal(joint[:m, :m])), measured)

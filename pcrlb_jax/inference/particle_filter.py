@@ -7,20 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Shaped, UInt32
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._util.errors import without_gradient
+from pcrlb_jax._backend import Batch, Seed, lanes
+from pcrlb_jax._util import without_gradient
 from pcrlb_jax.inference import regularised, updates
 from pcrlb_jax.inference.resampling import Indices, Weights, inherited, resample
 from pcrlb_jax.inference.samples import (
-    Cloud,
+    FilterStepInfo,
     Options,
-    Prediction,
+    PredictiveSample,
     comb,
     first_modes,
     switch_and_propagate,
 )
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 from pcrlb_jax.statespace.modes import luck
 
 Summary = TypeVar("Summary")
@@ -50,12 +49,12 @@ class Particles(NamedTuple):
 
 def run_filter(
     model: Model,
-    stages: Stage,
+    contexts: StepContext,
     first: Batch,
     seeds: UInt32[Array, "T 2"],
     options: Options,
     thinning: Int[Array, ""],
-    summarise: Callable[[Cloud, Stage], Summary],
+    summarise: Callable[[FilterStepInfo, StepContext], Summary],
     differentiable: bool,
 ) -> Summary:
     """Filter one record from the particles `first`, and keep only `summarise` of each step.
@@ -64,14 +63,14 @@ def run_filter(
     filter, and needs no second compilation.
     """
     if differentiable:
-        model, stages, first = guarded(options, (model, stages, first))
+        model, contexts, first = guarded(options, (model, contexts, first))
 
-    def step(particles: Particles, row: tuple[Stage, Array]) -> tuple[Particles, Summary]:
-        particles, cloud = advance(model, row[0], particles, row[1], options, thinning)
+    def step(particles: Particles, row: tuple[StepContext, Array]) -> tuple[Particles, Summary]:
+        particles, cloud = filter_step(model, row[0], particles, row[1], options, thinning)
         return particles, summarise(cloud, row[0])
 
     start = begin(model, first, seeds[0], options, thinning, differentiable)
-    return lanes.scan(step, start, (stages, seeds), differentiable)
+    return lanes.scan(step, start, (contexts, seeds), differentiable)
 
 
 def guarded(options: Options, tree: Any) -> Any:
@@ -91,30 +90,39 @@ def begin(
     return Particles(first.spread(), carried, first_modes(model, first.size))
 
 
-def advance(
-    model: Model, stage: Stage, particles: Particles, seed: Array, options: Options, thinning: Array
-) -> tuple[Particles, Cloud]:
+def filter_step(
+    model: Model,
+    context: StepContext,
+    particles: Particles,
+    seed: Array,
+    options: Options,
+    thinning: Array,
+) -> tuple[Particles, FilterStepInfo]:
     (parents, carried, before), (update, refresh) = particles, FILTERS[options.filter]
     size, always = parents.size, options.resample_below is None
     ids = jnp.arange(size, dtype=jnp.uint32)
-    states, modes = switch_and_propagate(model, stage, parents, before, seed, ids)
+    states, modes = switch_and_propagate(model, context, parents, before, seed, ids)
     if model._modes is not None and carried is not None:
         carried = _among(luck(model._modes.chain, before, modes), carried)
-    prediction = Prediction(parents, states, carried, always, thinning, seed, modes)
-    pairs = update(model, stage, prediction, options.resampling)
-    cloud = Cloud(prediction, pairs, resample(options.resampling, pairs.weights, seed))
-    chosen, due = cloud.chosen, True
-    heirs = inherited(pairs.weights, chosen)
+    prediction = PredictiveSample(parents, states, carried, always, thinning, seed, modes)
+    pairs = update(model, context, prediction, options.resampling)
+    cloud = FilterStepInfo(prediction, pairs, resample(options.resampling, pairs.weights, seed))
+    resampled_indices, due = cloud.resampled_indices, True
+    heirs = inherited(pairs.weights, resampled_indices)
     if options.resample_below is None:
         carried = None if carried is None else heirs
     else:
         due = thinning / (size * (pairs.weights @ pairs.weights)) < options.resample_below
-        chosen = jnp.where(due, chosen, jnp.arange(size, dtype=chosen.dtype))
+        resampled_indices = jnp.where(
+            due, resampled_indices, jnp.arange(size, dtype=resampled_indices.dtype)
+        )
         carried = jnp.where(due, _among(prediction.comb, heirs), pairs.weights)
-    survivors = lanes.take(pairs.children, chosen)
+    survivors = lanes.take(pairs.children, resampled_indices)
     if refresh is not None:
-        survivors = refresh(model, stage, cloud, survivors, due)
-    return Particles(survivors, carried, jax.tree.map(lambda x: x[chosen], cloud.modes)), cloud
+        survivors = refresh(model, context, cloud, survivors, due)
+    return Particles(
+        survivors, carried, jax.tree.map(lambda x: x[resampled_indices], cloud.modes)
+    ), cloud
 
 
 def _among(counted: Shaped[Array, " N"], weights: Weights) -> Weights:

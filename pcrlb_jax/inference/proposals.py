@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._backend.linalg import Matrix
+from pcrlb_jax._backend import Batch, Matrix, Seed, lanes
 from pcrlb_jax.distributions import (
     Distribution,
     Factored,
@@ -26,7 +24,7 @@ from pcrlb_jax.distributions import (
 )
 from pcrlb_jax.inference.samples import Scalar
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 # This share of the draws ignores the measurement. It caps every weight at ten times the
 # bootstrap's, where a linearisation misses a tail or a second peak (Hesterberg, 1995).
@@ -42,7 +40,7 @@ class Linearised(NamedTuple):
     law: Distribution  # the true transition
     motion: Factored
     sensor: Factored
-    slope: Float[Array, "m n"]  # whitened, like the residual
+    jacobian: Float[Array, "m n"]  # whitened, like the residual
     residual: Float[Array, " m"]
     shift: State
     root: Matrix
@@ -53,7 +51,7 @@ class Linearised(NamedTuple):
 
     def log_ratio(self, child: State) -> Scalar:
         """Of this density to the transition's. For Gaussian motion it holds for a singular Q."""
-        miss = self.residual - self.slope @ (child - self.motion.mean)
+        miss = self.residual - self.jacobian @ (child - self.motion.mean)
         ratio = -0.5 * (miss @ miss) - self.log_fit
         if isinstance(self.law, Factored | Gaussian):
             return ratio
@@ -67,14 +65,14 @@ class Linearised(NamedTuple):
         return finite & has_ratio
 
 
-def linearised(model: Model, stage: Stage, parent: State) -> Linearised:
-    law = model._next(parent, stage)
+def linearised(model: Model, context: StepContext, parent: State) -> Linearised:
+    law = model._next(parent, context)
     motion = matched(law, None, _DRAWS)
-    sensor = matched(model._seen(motion.mean, stage), stage.measured, _DRAWS)
-    H = jax.jacfwd(lambda x: model._seen(x, stage)._mean(_DRAWS))(motion.mean)
-    slope, residual = (
-        sensor.noise.whiten @ masked(rows, stage.measured)
-        for rows in (H, model._wrap(stage.y - sensor.mean))
+    sensor = matched(model._seen(motion.mean, context), context.measured, _DRAWS)
+    H = jax.jacfwd(lambda x: model._seen(x, context)._mean(_DRAWS))(motion.mean)
+    jacobian, residual = (
+        sensor.noise.whiten @ masked(rows, context.measured)
+        for rows in (H, model._wrap(context.y - sensor.mean))
     )
 
     def absorb(belief: tuple[State, Matrix, Scalar], row: tuple[State, Scalar]) -> tuple:
@@ -87,17 +85,17 @@ def linearised(model: Model, stage: Stage, parent: State) -> Linearised:
 
     belief = (jnp.zeros_like(parent), motion.noise.root, jnp.zeros((), parent.dtype))
     if len(residual) > _UNROLLED:
-        belief = jax.lax.scan(absorb, belief, (slope, residual))[0]
+        belief = jax.lax.scan(absorb, belief, (jacobian, residual))[0]
     else:
-        for row in zip(slope, residual, strict=True):
+        for row in zip(jacobian, residual, strict=True):
             belief = absorb(belief, row)[0]
-    return Linearised(law, motion, sensor, slope, residual, *belief)
+    return Linearised(law, motion, sensor, jacobian, residual, *belief)
 
 
-def outlook(model: Model, stage: Stage, parent: State) -> Scalar:
+def outlook(model: Model, context: StepContext, parent: State) -> Scalar:
     """Roughly log p(y | parent), up to a constant."""
-    found = linearised(model, stage, parent)
-    peak = log_peak(found.sensor.noise, stage.measured) if stage.sensor is None else 0
+    found = linearised(model, context, parent)
+    peak = log_peak(found.sensor.noise, context.measured) if context.sensor is None else 0
     return jnp.where(jnp.isfinite(found.log_fit + peak), found.log_fit + peak, -jnp.inf)
 
 
@@ -114,23 +112,23 @@ class _Users(NamedTuple):
         return self.own._log_density(child, None) - self.law._log_density(child, None) - self.peak
 
 
-def proposal(model: Model, stage: Stage, parent: State) -> Linearised | _Users:
+def proposal(model: Model, context: StepContext, parent: State) -> Linearised | _Users:
     if model._proposal is None:
-        return linearised(model, stage, parent)
-    law, y = model._next(parent, stage), jnp.where(stage.measured, stage.y, jnp.nan)
-    own = model._proposal(parent, y, model._with_params(stage.step))
-    peak = 0.0 if stage.process is None else log_peak(stage.process, None)
-    return _Users(law, own, peak, stage.measured.any() & ~_may_be_still(stage))
+        return linearised(model, context, parent)
+    law, y = model._next(parent, context), jnp.where(context.measured, context.y, jnp.nan)
+    own = model._proposal(parent, y, model._with_params(context.step))
+    peak = 0.0 if context.process is None else log_peak(context.process, None)
+    return _Users(law, own, peak, context.measured.any() & ~_may_be_still(context))
 
 
-def _may_be_still(stage: Stage) -> Bool[Array, ""]:
+def _may_be_still(context: StepContext) -> Bool[Array, ""]:
     """A step without any noise has no density, and needs no proposal."""
-    return stage.step.dt == 0 if stage.process is None else jnp.all(stage.process.root == 0)
+    return context.step.dt == 0 if context.process is None else jnp.all(context.process.root == 0)
 
 
-def unnormalised(model: Model, stage: Stage, parent: State, seed: Seed) -> Any:
+def unnormalised(model: Model, context: StepContext, parent: State, seed: Seed) -> Any:
     """Whether a user's density leaves out its constant, which the defensive mixture needs."""
-    guide = proposal(model, stage, parent)
+    guide = proposal(model, context, parent)
     laws = [guide.law, guide.own] if isinstance(guide, _Users) else [guide.law]
     found = [_lacks_constant(law, seed) for law in laws if isinstance(law, Foreign | Transformed)]
     return bool(found) and guide.applies & jnp.any(jnp.array(found))
@@ -160,10 +158,12 @@ class Candidate(NamedTuple):
     log_share: Scalar  # of the transition's density over that of the defensive mixture
 
 
-def judged(model: Model, stage: Stage, guide: Linearised | _Users, child: State) -> Candidate:
+def judged(
+    model: Model, context: StepContext, guide: Linearised | _Users, child: State
+) -> Candidate:
     ratio = jnp.where(guide.applies, guide.log_ratio(child), 0) + math.log(1 / DEFENSIVE - 1)
     mixture = jnp.maximum(ratio, 0) + jnp.log1p(jnp.exp(-jnp.abs(ratio))) + math.log(DEFENSIVE)
-    fit = model._log_likelihood(child, stage)
+    fit = model._log_likelihood(child, context)
     # Only the predicted particles can show a fault of the model. This one may lie anywhere.
     return Candidate(child, jnp.where(jnp.isnan(fit), -jnp.inf, fit), -mixture)
 

@@ -11,24 +11,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from pcrlb_jax._backend import backend, lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._backend.linalg import factor
+from pcrlb_jax._backend import Batch, Seed, backend, factor, lanes
 from pcrlb_jax.inference.resampling import Indices, Weights, resample
 from pcrlb_jax.inference.samples import (
     JITTER,
     SELECTION,
-    Cloud,
+    FilterStepInfo,
     Logs,
-    Pairs,
-    Prediction,
+    PredictiveSample,
     Scalar,
-    fits_of,
+    TwoSliceSample,
+    log_likelihoods_of,
     moments,
-    weigh,
+    reweight,
 )
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 _FULL_WIDTH = 0.25  # the share of particles that must be lost for the whole bandwidth to apply
 _STARVED = 0.15  # a measurement that leaves a smaller share of the particles is taken in doses
@@ -38,68 +36,80 @@ _SMALLEST_DOSE = 60.0  # as minus its logarithm
 _BISECTIONS = 10
 
 
-def refresh(model: Model, stage: Stage, cloud: Cloud, survivors: Batch, due: Any) -> Batch:
+def refresh(
+    model: Model, context: StepContext, cloud: FilterStepInfo, survivors: Batch, due: Any
+) -> Batch:
     """Part the copies, as widely as resampling has cost variety."""
     pairs, particles = cloud.pairs, survivors.size / cloud.prediction.thinning
     lost = jnp.where(due, 1 - 1 / (particles * pairs.concentration), 0)
     width = _bandwidth(particles, len(model.names)) * jnp.sqrt(jnp.clip(lost / _FULL_WIDTH, 0, 1))
-    fit, seed = lambda x: model._log_likelihood(x, stage), lanes.branch(cloud.seed, JITTER)
+    fit, seed = lambda x: model._log_likelihood(x, context), lanes.branch(cloud.seed, JITTER)
     return _jitter(survivors, pairs.children, pairs.weights, width, fit, seed)
 
 
 class _Course(NamedTuple):
     both: Batch  # each origin, followed by its child
-    fits: Logs
+    log_likelihoods: Logs
     log_shares: Logs  # -inf for a particle that does not count
     rest: Scalar  # the power of the likelihood that is yet to be applied
     evidence: Scalar
     doses: Int[Array, ""]
-    lineage: Indices | None  # among the predicted particles, if their modes need it
+    ancestor_indices: Indices | None  # among the predicted particles, if their modes need it
     unfinished: Bool[Array, ""]
 
 
-def update(model: Model, stage: Stage, prediction: Prediction, resampling: str) -> Pairs:
+def update(
+    model: Model, context: StepContext, prediction: PredictiveSample, resampling: str
+) -> TwoSliceSample:
     """As the bootstrap's, unless the measurement is so sharp that it would leave few particles."""
-    fits = fits_of(model, stage, prediction.states)
+    log_likelihoods = log_likelihoods_of(model, context, prediction.states)
     counted, log_shares = prediction.counted, prediction.log_shares
-    pairs = weigh(prediction.parents, prediction.states, fits, counted, log_shares, stage)
+    pairs = reweight(
+        prediction.parents, prediction.states, log_likelihoods, counted, log_shares, context
+    )
     log_shares = jnp.where(counted, 0 if log_shares is None else log_shares, -jnp.inf)
     # Where the likelihood is zero, no dose is small enough to keep a particle.
-    possible = jnp.where(fits > -jnp.inf, log_shares, -jnp.inf)
+    possible = jnp.where(log_likelihoods > -jnp.inf, log_shares, -jnp.inf)
     starved = 1 / pairs.concentration < _STARVED * backend().effective_size(possible)
 
-    lineage = None if prediction.modes is None else jnp.arange(len(fits), dtype=jnp.int32)
-    pairs = pairs._replace(lineage=lineage)
+    ancestor_indices = (
+        None if prediction.modes is None else jnp.arange(len(log_likelihoods), dtype=jnp.int32)
+    )
+    pairs = pairs._replace(ancestor_indices=ancestor_indices)
 
     def in_doses() -> tuple:
-        start = fits, log_shares, lineage, starved
-        return _arrays_of(_in_doses(model, stage, prediction, *start, resampling))
+        start = log_likelihoods, log_shares, ancestor_indices, starved
+        return _arrays_of(_in_doses(model, context, prediction, *start, resampling))
 
     origins, children, *rest = backend().cond(starved, in_doses, lambda: _arrays_of(pairs))
     shape = pairs.children.shape
-    return Pairs(Batch(origins, shape, len(fits)), Batch(children, shape, len(fits)), *rest)
+    return TwoSliceSample(
+        Batch(origins, shape, len(log_likelihoods)),
+        Batch(children, shape, len(log_likelihoods)),
+        *rest,
+    )
 
 
-def _arrays_of(pairs: Pairs) -> tuple:
+def _arrays_of(pairs: TwoSliceSample) -> tuple:
     return pairs.origins.filled(), pairs.children.filled(), *pairs[2:7]
 
 
 def _in_doses(
     model: Model,
-    stage: Stage,
-    prediction: Prediction,
-    fits: Logs,
+    context: StepContext,
+    prediction: PredictiveSample,
+    log_likelihoods: Logs,
     log_shares: Logs,
-    lineage: Indices | None,
+    ancestor_indices: Indices | None,
     starved: Bool[Array, ""],
     scheme: str,
-) -> Pairs:
+) -> TwoSliceSample:
     """Records side by side all come here, so one that is not `starved` must prolong no loop."""
-    n, size = len(model.names), len(fits)
+    n, size = len(model.names), len(log_likelihoods)
     width = _bandwidth(size / prediction.thinning, n)
 
     def fit(pair: Array) -> Scalar:
-        return model._log_likelihood(pair[n:], stage)
+        return model._log_likelihood(pair[n:], context)
 
     def judged(course: _Course) -> _Course:
         more = (course.doses < _MOST_DOSES) & _too_strong(course)(course.rest)
@@ -107,38 +117,67 @@ def _in_doses(
 
     def advance(course: _Course) -> _Course:
         dose = _dose(course)
-        logs = course.log_shares + dose * course.fits
+        logs = course.log_shares + dose * course.log_likelihoods
         weights, log_mean, _ = backend().normalised(logs, backend().largest(logs))
         seed = lanes.threefry(lanes.branch(prediction.seed, SELECTION), 0, course.doses)
-        chosen = resample(scheme, weights, seed)
-        copies = lanes.take(course.both, chosen)
+        resampled_indices = resample(scheme, weights, seed)
+        copies = lanes.take(course.both, resampled_indices)
         both = _jitter(copies, course.both, weights, width, fit, seed)
-        fits, even = lanes.join(lanes.each(fit, both)), jnp.where(prediction.comb, 0, -jnp.inf)
+        log_likelihoods, even = (
+            lanes.join(lanes.each(fit, both)),
+            jnp.where(prediction.comb, 0, -jnp.inf),
+        )
         rest, evidence = course.rest - dose, course.evidence + log_mean
-        lineage = jax.tree.map(lambda places: places[chosen], course.lineage)
+        ancestor_indices = jax.tree.map(
+            lambda places: places[resampled_indices], course.ancestor_indices
+        )
         return judged(
-            _Course(both, fits, even, rest, evidence, course.doses + 1, lineage, course.unfinished)
+            _Course(
+                both,
+                log_likelihoods,
+                even,
+                rest,
+                evidence,
+                course.doses + 1,
+                ancestor_indices,
+                course.unfinished,
+            )
         )
 
     both = lanes.each(lambda *x: jnp.concatenate(x), prediction.parents, prediction.states)
-    one = jnp.ones((), fits.dtype)
-    start = _Course(both.spread(), fits, log_shares, one, 0 * one, jnp.array(0), lineage, starved)
+    one = jnp.ones((), log_likelihoods.dtype)
+    start = _Course(
+        both.spread(),
+        log_likelihoods,
+        log_shares,
+        one,
+        0 * one,
+        jnp.array(0),
+        ancestor_indices,
+        starved,
+    )
     end = jax.lax.while_loop(lambda course: course.unfinished, advance, judged(start))
     origins, children = lanes.each(lambda pair: (pair[:n], pair[n:]), end.both)
     counted = end.log_shares > -jnp.inf
-    pairs = weigh(origins, children, end.rest * end.fits, counted, end.log_shares, stage)
+    pairs = reweight(
+        origins, children, end.rest * end.log_likelihoods, counted, end.log_shares, context
+    )
     # Doses can walk the cloud to any outlier, so the distance walked counts against the fit.
     mean, covariance = moments(prediction.states, prediction.weights)
     walked = factor(covariance).whiten @ (lanes.averages([children], pairs.weights)[0] - mean)
-    best = backend().largest(end.fits) - walked @ walked / 2
-    return pairs._replace(evidence=end.evidence + pairs.evidence, best=best, lineage=end.lineage)
+    best = backend().largest(end.log_likelihoods) - walked @ walked / 2
+    return pairs._replace(
+        evidence=end.evidence + pairs.evidence, best=best, ancestor_indices=end.ancestor_indices
+    )
 
 
 def _too_strong(course: _Course) -> Callable[[Scalar], Bool[Array, ""]]:
     """A test of whether a dose would leave too few of the present particles."""
-    now = backend().effective_size(jnp.where(course.fits > -jnp.inf, course.log_shares, -jnp.inf))
+    now = backend().effective_size(
+        jnp.where(course.log_likelihoods > -jnp.inf, course.log_shares, -jnp.inf)
+    )
     return lambda dose: (
-        backend().effective_size(course.log_shares + dose * course.fits) < _LEFT * now
+        backend().effective_size(course.log_shares + dose * course.log_likelihoods) < _LEFT * now
     )
 
 

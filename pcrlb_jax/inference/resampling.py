@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import backend
-from pcrlb_jax._backend.lanes import Seed, uniform
+from pcrlb_jax._backend import Seed, backend, uniform
 
 Weights = Float[Array, " N"]
 Indices = Int[Array, " N"]

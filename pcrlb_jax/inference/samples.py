@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from pcrlb_jax._backend import backend, lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._backend.linalg import Matrix, log_of
-from pcrlb_jax._util.arrays import Numbers
+from pcrlb_jax._backend import Batch, Matrix, Seed, backend, lanes, log_of
+from pcrlb_jax._util import Numbers
 from pcrlb_jax.inference.resampling import Indices, Weights
 from pcrlb_jax.statespace.detection import log_chance
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 from pcrlb_jax.statespace.modes import following
 
 Logs = Float[Array, " N"]
@@ -33,7 +31,7 @@ class Options(NamedTuple):
     at_record: bool = False  # information is taken at the pairs and measurements themselves
 
 
-class Prediction(NamedTuple):
+class PredictiveSample(NamedTuple):
     """Under `weights`, these sample x_{k-1} and x_k given y_{1:k-1}, whichever filter runs."""
 
     parents: Batch
@@ -63,7 +61,7 @@ class Prediction(NamedTuple):
         return self.comb if self.resampled else self.weights > 0
 
 
-class Pairs(NamedTuple):
+class TwoSliceSample(NamedTuple):
     """Under `weights`, these sample p(x_{k-1}, x_k | y_{1:k})."""
 
     origins: Batch
@@ -72,16 +70,16 @@ class Pairs(NamedTuple):
     evidence: Float[Array, ""]  # log p(y_k | y_{1:k-1}), with the model's log-likelihood
     best: Float[Array, ""]  # the largest log-likelihood of a plausible child; -inf if there is none
     concentration: Float[Array, ""]  # one over the effective sample size
-    lineage: Indices | None = None  # each origin's place among the parents, if not its own
+    ancestor_indices: Indices | None = None  # each origin's place among the parents, if not its own
     flawed: Any = False  # the proposal is not usable
 
 
-class Cloud(NamedTuple):
+class FilterStepInfo(NamedTuple):
     """One step of a filter."""
 
-    prediction: Prediction
-    pairs: Pairs
-    chosen: Indices  # a resample of the pairs
+    prediction: PredictiveSample
+    pairs: TwoSliceSample
+    resampled_indices: Indices  # a resample of the pairs
 
     @property
     def seed(self) -> UInt32[Array, "2"]:
@@ -90,13 +88,13 @@ class Cloud(NamedTuple):
     @property
     def modes(self) -> Indices | None:
         """Of the pairs."""
-        modes, lineage = self.prediction.modes, self.pairs.lineage
-        return modes if modes is None or lineage is None else modes[lineage]
+        modes, ancestor_indices = self.prediction.modes, self.pairs.ancestor_indices
+        return modes if modes is None or ancestor_indices is None else modes[ancestor_indices]
 
     @property
     def typical(self) -> Int[Array, ""]:
         """A pair drawn by weight."""
-        return self.chosen[len(self.chosen) // 2]
+        return self.resampled_indices[len(self.resampled_indices) // 2]
 
 
 def comb(size: int, thinning: Int[Array, ""], seed: Seed) -> Bool[Array, " N"]:
@@ -109,12 +107,16 @@ def evenly(counted: Bool[Array, " N"]) -> Weights:
 
 
 def propagate(
-    model: Model, stage: Stage, parents: Batch, seed: Seed, ids: Int[Array, " N"] | None = None
+    model: Model,
+    context: StepContext,
+    parents: Batch,
+    seed: Seed,
+    ids: Int[Array, " N"] | None = None,
 ) -> Batch:
     """A draw from each parent's transition."""
     ids = jnp.arange(parents.size, dtype=jnp.uint32) if ids is None else ids
     randomness = model._transition.traits.randomness(seed, ids, len(model.names))
-    return lanes.each(lambda x, z: model._next(x, stage)._draw(z), parents, randomness)
+    return lanes.each(lambda x, z: model._next(x, context)._draw(z), parents, randomness)
 
 
 def first_modes(model: Model, size: int) -> Indices | None:
@@ -122,57 +124,64 @@ def first_modes(model: Model, size: int) -> Indices | None:
 
 
 def switch_and_propagate(
-    model: Model, stage: Stage, parents: Batch, modes: Indices | None, seed: Seed, ids: Array
+    model: Model,
+    context: StepContext,
+    parents: Batch,
+    modes: Indices | None,
+    seed: Seed,
+    ids: Array,
 ) -> tuple[Batch, Indices | None]:
     """Likewise, in each parent's next mode if the model has any; and those modes."""
     if model._modes is None or modes is None:
-        return propagate(model, stage, parents, seed, ids), None
+        return propagate(model, context, parents, seed, ids), None
     modes = following(model._modes.chain, modes, lanes.uniform(lanes.branch(seed, MODES), ids))
 
-    def draws(own: Model, stage: Stage) -> Float[Array, "N n"]:
-        return lanes.join(propagate(own, stage, parents, seed, ids))
+    def draws(own: Model, context: StepContext) -> Float[Array, "N n"]:
+        return lanes.join(propagate(own, context, parents, seed, ids))
 
-    each = model._by_mode(draws, stage)
+    each = model._by_mode(draws, context)
     return lanes.split(
         jax.lax.select_n(jnp.broadcast_to(modes[:, None], each[0].shape), *each)
     ), modes
 
 
-def fits_of(model: Model, stage: Stage, states: Batch) -> Logs:
-    return lanes.join(lanes.each(lambda x: model._log_likelihood(x, stage), states))
+def log_likelihoods_of(model: Model, context: StepContext, states: Batch) -> Logs:
+    return lanes.join(lanes.each(lambda x: model._log_likelihood(x, context), states))
 
 
-def given_detections(model: Model, stage: Stage, prediction: Prediction) -> Weights:
+def given_detections(model: Model, context: StepContext, prediction: PredictiveSample) -> Weights:
     """The predicted weights, once it is known which sensors detected but not what they saw."""
-    scan, weights = stage.scan, prediction.weights
+    scan, weights = context.scan, prediction.weights
     if scan is None or model._cluttered or not model._features.detection_varies:
         return weights
-    logs = lanes.each(lambda x: log_chance(model._chances(x, stage.step), scan), prediction.states)
+    logs = lanes.each(
+        lambda x: log_chance(model._chances(x, context.step), scan), prediction.states
+    )
     logs = lanes.join(logs) + log_of(weights)
     top = backend().largest(logs)
     return jnp.where(top > -jnp.inf, backend().normalised(logs, top)[0], weights)
 
 
-def weigh(
+def reweight(
     origins: Batch,
     children: Batch,
-    fits: Logs,
+    log_likelihoods: Logs,
     counted: Bool[Array, " N"],
     log_shares: Logs | None,
-    stage: Stage,
-) -> Pairs:
+    context: StepContext,
+) -> TwoSliceSample:
     """Weigh each counted pair by its child's log-likelihood and by its share so far."""
-    fits = jnp.where(counted, fits, -jnp.inf)
-    best = top = backend().largest(fits)
-    if stage.may_rule_out:  # where no particle is possible, the prediction stands
-        fits = jnp.where(counted & (best == -jnp.inf), 0, fits)
+    log_likelihoods = jnp.where(counted, log_likelihoods, -jnp.inf)
+    best = top = backend().largest(log_likelihoods)
+    if context.may_rule_out:  # where no particle is possible, the prediction stands
+        log_likelihoods = jnp.where(counted & (best == -jnp.inf), 0, log_likelihoods)
         top = jnp.where(best == -jnp.inf, 0, best)
     if log_shares is not None:
-        fits = fits + log_shares
-        top = backend().largest(fits)
-    weights, log_mean, concentration = backend().normalised(fits, top)
+        log_likelihoods = log_likelihoods + log_shares
+        top = backend().largest(log_likelihoods)
+    weights, log_mean, concentration = backend().normalised(log_likelihoods, top)
     evidence = jnp.where(best == -jnp.inf, best, log_mean)
-    return Pairs(origins, children, weights, evidence, best, concentration)
+    return TwoSliceSample(origins, children, weights, evidence, best, concentration)
 
 
 def moments(states: Batch, weights: Weights) -> tuple[State, Matrix]:

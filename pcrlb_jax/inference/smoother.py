@@ -11,14 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import backend, lanes
-from pcrlb_jax._backend.lanes import Batch
-from pcrlb_jax._backend.linalg import log_of
+from pcrlb_jax._backend import Batch, backend, lanes, log_of
 from pcrlb_jax.distributions import Factored, key_of
 from pcrlb_jax.inference.resampling import Weights, inherited
-from pcrlb_jax.inference.samples import SHUFFLE, Cloud, Prediction
+from pcrlb_jax.inference.samples import SHUFFLE, FilterStepInfo, PredictiveSample
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 PAIRS = ("ancestor", "full", "diagonal")
 Means = TypeVar("Means")
@@ -29,38 +27,46 @@ _FEW = 5  # effective pairs
 
 
 def over_pairs(
-    model: Model, stage: Stage, cloud: Cloud, pairs: str, mean: Mean[Means]
+    model: Model, context: StepContext, cloud: FilterStepInfo, pairs: str, mean: Mean[Means]
 ) -> tuple[Means, Any]:
     """`mean(parents, children, weights)`, which is linear in the weights; and if too few count."""
     if pairs == "ancestor":
         return mean(*cloud.pairs[:3]), False
-    chances = _parentage(model, stage, cloud.prediction)
+    chances = _parentage(model, context, cloud.prediction)
     if pairs == "full":
         return _full(chances, cloud, mean), False
     children, weights = _diagonal(chances, cloud)
     return mean(cloud.prediction.parents, children, weights), weights @ weights > 1 / _FEW
 
 
-def smoothed(model: Model, stage: Stage, cloud: Cloud, pairs: str) -> tuple[Batch, Weights, Any]:
+def smoothed(
+    model: Model, context: StepContext, cloud: FilterStepInfo, pairs: str
+) -> tuple[Batch, Weights, Any]:
     """A weighted sample of x_{k-1} given y_{1:k}; and if too few pairs count."""
-    weights, few = over_pairs(model, stage, cloud, pairs, lambda _, __, weights: weights)
+    weights, few = over_pairs(model, context, cloud, pairs, lambda _, __, weights: weights)
     return cloud.pairs.origins if pairs == "ancestor" else cloud.prediction.parents, weights, few
 
 
-def _lineage(cloud: Cloud) -> Int[Array, " N"]:
-    return jnp.arange(len(cloud.chosen)) if cloud.pairs.lineage is None else cloud.pairs.lineage
+def _lineage(cloud: FilterStepInfo) -> Int[Array, " N"]:
+    return (
+        jnp.arange(len(cloud.resampled_indices))
+        if cloud.pairs.ancestor_indices is None
+        else cloud.pairs.ancestor_indices
+    )
 
 
-def _parentage(model: Model, stage: Stage, prediction: Prediction) -> Callable[[State], Weights]:
+def _parentage(
+    model: Model, context: StepContext, prediction: PredictiveSample
+) -> Callable[[State], Weights]:
     """For a child, the probability that each parent gave it; or NaN where there is no density."""
-    process, given, log_before = stage.process, prediction.parents, log_of(prediction.weights)
+    process, given, log_before = context.process, prediction.parents, log_of(prediction.weights)
     if process is not None:  # so that f runs once for each parent, and not for each pair
-        given = lanes.each(lambda x: model._next(x, stage)._centre, given)
+        given = lanes.each(lambda x: model._next(x, context)._centre, given)
         log_before = jnp.where(process.singular, jnp.nan, log_before)
 
     def chances(child: State) -> Weights:
         def log_density(x: State) -> Array:
-            law = model._next(x, stage) if process is None else Factored(x, process)
+            law = model._next(x, context) if process is None else Factored(x, process)
             return law._log_density(child, None)
 
         logs = log_before + lanes.join(lanes.each(log_density, given))
@@ -69,8 +75,12 @@ def _parentage(model: Model, stage: Stage, prediction: Prediction) -> Callable[[
     return chances
 
 
-def _full(chances: Callable[[State], Weights], cloud: Cloud, mean: Mean[Means]) -> Means:
-    parents, children, size = cloud.prediction.parents, cloud.pairs.children, len(cloud.chosen)
+def _full(chances: Callable[[State], Weights], cloud: FilterStepInfo, mean: Mean[Means]) -> Means:
+    parents, children, size = (
+        cloud.prediction.parents,
+        cloud.pairs.children,
+        len(cloud.resampled_indices),
+    )
 
     def of_child(index: Int[Array, ""]) -> Means:
         weights = chances(children.at(index))
@@ -90,15 +100,15 @@ def _full(chances: Callable[[State], Weights], cloud: Cloud, mean: Mean[Means]) 
     return jax.lax.scan(add, zero, _blocks(size))[0]
 
 
-def _diagonal(chances: Callable[[State], Weights], cloud: Cloud) -> tuple[Batch, Weights]:
+def _diagonal(chances: Callable[[State], Weights], cloud: FilterStepInfo) -> tuple[Batch, Weights]:
     """Each parent with one resampled child.
 
     The weights take the two for independent draws, so the children are shuffled. In their own
     order, each would too often sit beside its real parent.
     """
-    size, pairs = len(cloud.chosen), cloud.pairs
+    size, pairs = len(cloud.resampled_indices), cloud.pairs
     key = key_of(lanes.branch(cloud.seed, SHUFFLE))
-    partners = jax.random.permutation(key, cloud.chosen)
+    partners = jax.random.permutation(key, cloud.resampled_indices)
 
     def weight(index: Int[Array, ""]) -> Float[Array, ""]:
         return chances(pairs.children.at(partners[index]))[index]
@@ -112,17 +122,17 @@ def _diagonal(chances: Callable[[State], Weights], cloud: Cloud) -> tuple[Batch,
     return children, jnp.where(usable, weights, shares)
 
 
-def _heirs(cloud: Cloud) -> tuple[Int[Array, " N"], Weights]:
+def _heirs(cloud: FilterStepInfo) -> tuple[Int[Array, " N"], Weights]:
     """For each parent, one of its own children, and the weight of them all."""
-    own, (lineage, weights) = (
-        jnp.arange(len(cloud.chosen)),
-        (cloud.pairs.lineage, cloud.pairs.weights),
+    own, (ancestor_indices, weights) = (
+        jnp.arange(len(cloud.resampled_indices)),
+        (cloud.pairs.ancestor_indices, cloud.pairs.weights),
     )
-    if lineage is None:
+    if ancestor_indices is None:
         return own, weights
-    return jnp.zeros_like(own).at[lineage].max(own), jnp.zeros_like(weights).at[lineage].add(
-        weights
-    )
+    return jnp.zeros_like(own).at[ancestor_indices].max(own), jnp.zeros_like(weights).at[
+        ancestor_indices
+    ].add(weights)
 
 
 def _blocks(size: int) -> Int[Array, "blocks B"]:

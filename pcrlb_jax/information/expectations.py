@@ -11,23 +11,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import backend, lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._backend.linalg import Matrix, gram
+from pcrlb_jax._backend import Batch, Matrix, Seed, backend, gram, lanes
 from pcrlb_jax.distributions import Fisher, fisher
 from pcrlb_jax.inference.resampling import Weights
-from pcrlb_jax.recursion.statistics import Motion, Noise, escape
+from pcrlb_jax.recursion.statistics import Noise, TransitionInformation, null_space_component
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 
-class Sample(NamedTuple):
+class WeightedSample(NamedTuple):
     states: Batch
     weights: Weights
 
     @staticmethod
-    def evenly(states: Batch) -> "Sample":
-        return Sample(states, jnp.full(states.size, 1 / states.size))
+    def evenly(states: Batch) -> "WeightedSample":
+        return WeightedSample(states, jnp.full(states.size, 1 / states.size))
 
 
 def curvature(
@@ -63,49 +61,49 @@ def mean(function: Callable[..., list[Array]], weights: Weights, *batches: Batch
     return lanes.averages(lanes.terms(kept, weights, lanes.split(weights), *batches), weights)
 
 
-def sensed(
-    model: Model, stage: Stage, sample: Sample, seed: Seed, ids: Array
+def expected_fisher_information(
+    model: Model, context: StepContext, sample: WeightedSample, seed: Seed, ids: Array
 ) -> tuple[Matrix, bool]:
     """I, from the states alone; and whether any state could change it."""
     traits, n = model._measurement.traits, len(model.names)
 
     def exact(x: State) -> tuple[Array, Matrix]:
-        found = fisher(model._strictly(lambda x: model._seen(x, stage)), x, stage.measured)
+        found = fisher(model._strictly(lambda x: model._seen(x, context)), x, context.measured)
         # A factor that the stage holds is checked once, and not for each particle.
-        shape = found.shape if stage.sensor is not None else _unless_singular(found.shape, found)
-        return found.noise.whiten @ found.slope, shape
+        shape = found.shape if context.sensor is not None else _unless_singular(found.shape, found)
+        return found.noise.whiten @ found.jacobian, shape
 
     def drawn(x: State, randomness: Array) -> list[Matrix]:
-        law = model._seen(x, stage)
+        law = model._seen(x, context)
         y = law._draw(randomness)
 
         def log_density(dx: State) -> Array:
-            return model._seen(x + dx, stage)._log_density_near(y, stage.measured, randomness)
+            return model._seen(x + dx, context)._log_density_near(y, context.measured, randomness)
 
         found = curvature(model._strictly(log_density), traits.estimator, n)[0][0]
-        return [_if_measured(found * chance(law._log_odds(randomness, stage.measured)), stage)]
+        return [_if_measured(found * chance(law._log_odds(randomness, context.measured)), context)]
 
     if traits.sampled:
-        randomness = traits.randomness(seed, ids, len(stage.y))
+        randomness = traits.randomness(seed, ids, len(context.y))
         return mean(drawn, sample.weights, sample.states, randomness)[0], True
     rows, shape = lanes.terms(exact, sample.weights, sample.states)
     parts = lanes.averages([lanes.grams(rows, sample.weights), shape], sample.weights)
     return parts[0] + parts[1], rows.differs or shape.differs
 
 
-def sensed_in_record(model: Model, stage: Stage, posterior: Sample) -> Matrix:
+def observed_information(model: Model, context: StepContext, posterior: WeightedSample) -> Matrix:
     """I, at the measurement that was made."""
 
     def at(x: State) -> list[Matrix]:
-        law = model._seen(x, stage)
-        y = jnp.where(stage.measured, model._y_near(law, stage), law._centre)
+        law = model._seen(x, context)
+        y = jnp.where(context.measured, model._y_near(law, context), law._centre)
 
         def log_density(dx: State) -> Array:
-            return model._seen(x + dx, stage)._log_density(y, stage.measured)
+            return model._seen(x + dx, context)._log_density(y, context.measured)
 
         estimator = model._measurement.traits.estimator
         found = curvature(model._strictly(log_density), estimator, len(x))[0][0]
-        return [_if_measured(found, stage)]
+        return [_if_measured(found, context)]
 
     return mean(at, posterior.weights, posterior.states)[0]
 
@@ -114,104 +112,123 @@ def _unless_singular(information: Matrix, found: Fisher) -> Matrix:
     return jnp.where(found.noise.singular, jnp.nan, information)
 
 
-def _if_measured(information: Matrix, stage: Stage) -> Matrix:
-    return jnp.where(stage.measured.any(), information, 0)
+def _if_measured(information: Matrix, context: StepContext) -> Matrix:
+    return jnp.where(context.measured.any(), information, 0)
 
 
-def moved(
-    model: Model, stage: Stage, sample: Sample, typical: Int[Array, ""], seed: Seed, ids: Array
-) -> tuple[Motion, bool]:
+def transition_information(
+    model: Model,
+    context: StepContext,
+    sample: WeightedSample,
+    typical: Int[Array, ""],
+    seed: Seed,
+    ids: Array,
+) -> tuple[TransitionInformation, bool]:
     """The transition's terms, from the old states alone; and whether any state could change them.
 
     They are taken about a typical state's slope: near enough to the mean that C keeps its digits.
     """
     traits, parents = model._transition.traits, sample.states
-    if stage.process is not None:
-        return _moved_additively(model, stage, sample, typical)
+    if context.process is not None:
+        return _moved_additively(model, context, sample, typical)
     if not traits.sampled:
-        return _moved_exactly(model, stage, sample, typical)
+        return _moved_exactly(model, context, sample, typical)
     randomness = traits.randomness(seed, ids, len(model.names))
-    centre, still = pathwise_slope(model, stage, parents.at(typical), seed)
+    centre, still = pathwise_slope(model, context, parents.at(typical), seed)
 
     def drawn(x: State, randomness: Array) -> list[Matrix]:
         def log_density(law: Any, value: State) -> Array:
             return law._log_density_near(value, None, randomness)
 
-        law = model._next(x, stage)
-        blocks = _blocks(model, stage, x, law._draw(randomness), centre, log_density)
+        law = model._next(x, context)
+        blocks = _blocks(model, context, x, law._draw(randomness), centre, log_density)
         return [block * chance(law._log_odds(randomness, None)) for block in blocks]
 
     return from_blocks(model, mean(drawn, sample.weights, parents, randomness), centre, still), True
 
 
 def blocks_of_pairs(
-    model: Model, stage: Stage, centre: Matrix, parents: Batch, children: Batch, weights: Weights
+    model: Model,
+    context: StepContext,
+    centre: Matrix,
+    parents: Batch,
+    children: Batch,
+    weights: Weights,
 ) -> list[Matrix]:
     """W, B and C at given pairs of states."""
 
     def at(x: State, after: State) -> list[Matrix]:
-        return _blocks(model, stage, x, after, centre, lambda law, v: law._log_density(v, None))
+        return _blocks(model, context, x, after, centre, lambda law, v: law._log_density(v, None))
 
     return mean(at, weights, parents, children)
 
 
 def _blocks(
-    model: Model, stage: Stage, x: State, after: State, centre: Matrix, log_density: Callable
+    model: Model,
+    context: StepContext,
+    x: State,
+    after: State,
+    centre: Matrix,
+    log_density: Callable,
 ) -> list[Matrix]:
     """W, B and C. The new state follows the old along `centre`, so that nothing large cancels."""
 
     def shifted(dx: State, extra: State) -> Array:
-        return log_density(model._next(x + dx, stage), after + centre @ dx + extra)
+        return log_density(model._next(x + dx, context), after + centre @ dx + extra)
 
     estimator = model._transition.traits.estimator
     (C, _), (cross, W) = curvature(model._strictly(shifted), estimator, len(x), len(x))
     return [W, -cross, C]
 
 
-def pathwise_slope(model: Model, stage: Stage, x: State, seed: Seed) -> tuple[Matrix, Array]:
+def pathwise_slope(
+    model: Model, context: StepContext, x: State, seed: Seed
+) -> tuple[Matrix, Array]:
     """∂x'/∂x at a fixed draw; and whether this step takes no time and adds no noise."""
     two = lanes.join(model._transition.traits.randomness(seed, jnp.arange(2), len(x)))
 
     def draws(x: State) -> tuple[State, Array]:
-        both = jax.vmap(model._next(x, stage)._draw)(two)
+        both = jax.vmap(model._next(x, context)._draw)(two)
         return both[0], both
 
     slope, both = jax.lax.stop_gradient(jax.jacfwd(draws, has_aux=True)(x))
-    still = (stage.step.dt == 0) & jnp.all(both[0] == both[1])
+    still = (context.step.dt == 0) & jnp.all(both[0] == both[1])
     return jnp.where(jnp.isfinite(slope) | still, slope, 0), still
 
 
-def from_blocks(model: Model, blocks: list[Matrix], centre: Matrix, still: Array) -> Motion:
+def from_blocks(
+    model: Model, blocks: list[Matrix], centre: Matrix, still: Array
+) -> TransitionInformation:
     n = len(centre)
     W, B, C = (jnp.where(still, 0, block) for block in blocks)
     noisy = ~still & (jnp.arange(n) < n - model._held)
     noise = Noise(W, B, jnp.diag(noisy).astype(C.dtype), jnp.sum(~noisy).astype(C.dtype))
-    return Motion(centre, None, C, jnp.zeros_like(C), noise)
+    return TransitionInformation(centre, None, C, jnp.zeros_like(C), noise)
 
 
 def _moved_additively(
-    model: Model, stage: Stage, sample: Sample, typical: Int[Array, ""]
-) -> tuple[Motion, bool]:
-    process = stage.process
+    model: Model, context: StepContext, sample: WeightedSample, typical: Int[Array, ""]
+) -> tuple[TransitionInformation, bool]:
+    process = context.process
     assert process is not None
-    f = model._strictly(lambda x: model._next(x, stage)._centre)
-    if stage.singular is None or backend().unrolls(len(process.null)):
+    f = model._strictly(lambda x: model._next(x, context)._centre)
+    if context.singular is None or backend().unrolls(len(process.null)):
         slopes = lanes.terms(jax.jacfwd(f), sample.weights, sample.states)
     else:
         slopes = lanes.each(jax.jacfwd(f), sample.states)
     centre, deviations = lanes.about(slopes, typical)
     relative = lanes.terms(lambda D: process.whiten @ D, sample.weights, deviations)
     D, C = lanes.averages([deviations, lanes.grams(relative, sample.weights)], sample.weights)
-    rigid = _rigid(slopes, centre, stage.singular, process.null, sample.weights)
-    return Motion(centre, D, C, rigid, None), slopes.differs
+    rigid = _rigid(slopes, centre, context.singular, process.null, sample.weights)
+    return TransitionInformation(centre, D, C, rigid, None), slopes.differs
 
 
 def _moved_exactly(
-    model: Model, stage: Stage, sample: Sample, typical: Int[Array, ""]
-) -> tuple[Motion, bool]:
-    law = model._strictly(lambda x: model._next(x, stage))
+    model: Model, context: StepContext, sample: WeightedSample, typical: Int[Array, ""]
+) -> tuple[TransitionInformation, bool]:
+    law = model._strictly(lambda x: model._next(x, context))
     found = lanes.each(lambda x: fisher(law, x, None), sample.states)
-    centre, deviations = lanes.about(found.slope, typical)
+    centre, deviations = lanes.about(found.jacobian, typical)
 
     def terms(D: Matrix, shape: Matrix, root: Matrix, whiten: Matrix, null: Matrix) -> list[Array]:
         nullity = jnp.any(null != 0, axis=1).astype(D.dtype).sum()
@@ -220,9 +237,9 @@ def _moved_exactly(
 
     each = lanes.terms(terms, sample.weights, deviations, found.shape, *found.noise[:3])
     C, W, B, Q, nullity = lanes.averages(each, sample.weights)
-    rigid = _rigid(found.slope, centre, nullity > 0, found.noise.null, sample.weights)
-    varies = found.slope.differs or any(batch.differs for batch in each)
-    return Motion(centre, None, C, rigid, Noise(W, B, Q, nullity)), varies
+    rigid = _rigid(found.jacobian, centre, nullity > 0, found.noise.null, sample.weights)
+    varies = found.jacobian.differs or any(batch.differs for batch in each)
+    return TransitionInformation(centre, None, C, rigid, Noise(W, B, Q, nullity)), varies
 
 
 def _rigid(
@@ -232,7 +249,7 @@ def _rigid(
     slopes, centre, nulls, weights = jax.lax.stop_gradient((slopes, centre, nulls, weights))
 
     def one(slope: Matrix, null: Any = nulls) -> Matrix:
-        return escape(slope - centre, centre, null)
+        return null_space_component(slope - centre, centre, null)
 
     def escapes() -> Matrix:
         if backend().unrolls(len(centre)):  # it runs at every step, and so must be cheap
@@ -241,7 +258,7 @@ def _rigid(
             return lanes.averages([each], weights)[0]
         D = lanes.join(slopes) - centre
         null, axis = (lanes.join(nulls), 0) if isinstance(nulls, Batch) else (nulls, None)
-        each = jax.vmap(escape, (0, None, axis))(D, centre, null)
+        each = jax.vmap(null_space_component, (0, None, axis))(D, centre, null)
         return jnp.tensordot(weights, each, 1)
 
     none = jnp.zeros_like(centre)

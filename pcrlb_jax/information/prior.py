@@ -4,26 +4,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.linalg import Matrix, factor, gram, symmetric
+from pcrlb_jax._backend import Matrix, factor, gram, lanes, symmetric
 from pcrlb_jax.information.expectations import chance, curvature
 from pcrlb_jax.recursion.jackknife import Sizes
-from pcrlb_jax.statespace.run_context import PARTICLES, Setting
+from pcrlb_jax.statespace.run_context import PARTICLES, RunContext
 
 _DRAWS = 2**18
 
 
 def starts(
-    setting: Setting, sizes: Sizes, chosen: Float[Array, "variants members"]
+    run: RunContext, sizes: Sizes, chosen: Float[Array, "variants members"]
 ) -> tuple[Float[Array, "variants n n"], dict[str, Bool[Array, ""]]]:
     """For each variant of the bound, and the faults found.
 
     Without a closed form, each group has draws of its own, so that their error joins `stderr`.
     """
-    known, prior, traits = setting.shared.prior, setting.model.prior, setting.model._prior_traits
+    known, prior, traits = run.shared.prior, run.model.prior, run.model._prior_traits
     if known is not None:
         return jnp.broadcast_to(known, (len(chosen), *known.shape)), {}
-    seed = lanes.branch(setting.shared.seeds[PARTICLES], 0)
+    seed = lanes.branch(run.shared.seeds[PARTICLES], 0)
 
     def information(randomness: Array) -> Matrix:
         x = prior._draw(randomness)

@@ -6,32 +6,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._backend.linalg import Matrix, rounding
+from pcrlb_jax._backend import Batch, Matrix, Seed, lanes
+from pcrlb_jax._util import rounding
 from pcrlb_jax.information import expectations
-from pcrlb_jax.information.expectations import Sample
-from pcrlb_jax.recursion.statistics import Detections
+from pcrlb_jax.information.expectations import WeightedSample
+from pcrlb_jax.recursion.statistics import SensorInformation
 from pcrlb_jax.statespace.clutter import reduction
 from pcrlb_jax.statespace.detection import NEVER
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 _HALVINGS = 20
 _JUMP = 0.02  # in a probability, over a millionth of the distance between two states
 _DEPENDENCE = 1e-3  # in a log density
 
 
-def sensed(
-    model: Model, stage: Stage, sample: Sample, earlier: State, seed: Seed, ids: Array
-) -> tuple[Matrix, Detections, bool, dict[str, Any]]:
+def expected_fisher_information(
+    model: Model,
+    context: StepContext,
+    sample: WeightedSample,
+    earlier: State,
+    seed: Seed,
+    ids: Array,
+) -> tuple[Matrix, SensorInformation, bool, dict[str, Any]]:
     """I, and its parts; whether any state could change them; and the faults found.
 
     `earlier` is some state of the step before, so that even one path shows an edge that it crosses.
     """
-    assert model._detector is not None and stage.scan is not None
-    weights, count, returns = sample.weights, model._detector.count, stage.scan.returns
-    chance = model._strictly(lambda x: model._chances(x, stage.step))
+    assert model._detector is not None and context.scan is not None
+    weights, count, returns = sample.weights, model._detector.count, context.scan.returns
+    chance = model._strictly(lambda x: model._chances(x, context.step))
     chances, slopes = lanes.each(lambda x: (chance(x), jax.jacfwd(chance)(x)), sample.states)
     each = _rows(chances).T  # one column serves all states, if they do not differ
     certain = (each == 0) | (each == 1)
@@ -43,14 +47,16 @@ def sensed(
         if chances.differs:
             total = gain @ weights
             shares = jnp.where(total < NEVER, 1, gain) / jnp.where(total < NEVER, 1, total)
-            own = Sample(sample.states, shares * weights)
-        I, differs = expectations.sensed(model, model._looking(stage, sensor), own, seed, ids)
+            own = WeightedSample(sample.states, shares * weights)
+        I, differs = expectations.expected_fisher_information(
+            model, model._looking(context, sensor), own, seed, ids
+        )
         varies.append(differs)
         return total * I
 
     overall = pattern
     if returns is not None:
-        sizes = model._detector.masks(len(stage.y)).sum(axis=1).tolist()
+        sizes = model._detector.masks(len(context.y)).sum(axis=1).tolist()
         # The last column is for an estimator who is told that the target was detected.
         and_certain = jnp.column_stack([each, jnp.ones(count)])
         found = map(reduction, and_certain, returns.crowding, sizes)
@@ -59,10 +65,11 @@ def sensed(
         overall = _of_pattern(surprise[:, :-1], slopes, weights)
     parts = jax.vmap(of_sensor)(jnp.arange(len(gains)) % count, gains)
     means = each @ weights if chances.differs else each[:, 0]
-    detections = Detections(means, parts[:count], pattern)
+    detections = SensorInformation(means, parts[:count], pattern)
     faults = {
-        "dependent_sensors": count > 1 and _dependent(model, stage, sample.states.at(0)),
-        "detection_edge": chances.differs and _has_edge(model, stage, sample.states, each, earlier),
+        "dependent_sensors": count > 1 and _dependent(model, context, sample.states.at(0)),
+        "detection_edge": chances.differs
+        and _has_edge(model, context, sample.states, each, earlier),
     }
     return overall + parts[-count:].sum(axis=0), detections, any(varies), faults
 
@@ -80,10 +87,10 @@ def _of_pattern(surprise: Float[Array, "S N"], slopes: Batch, weights: Array) ->
     return jnp.einsum("sp,psi,psj->ij", surprise * weights, rows, rows)
 
 
-def _dependent(model: Model, stage: Stage, x: State) -> Bool[Array, ""]:
+def _dependent(model: Model, context: StepContext, x: State) -> Bool[Array, ""]:
     """Whether the density of all sensors differs from the product of theirs, at a few draws."""
     assert model._detector is not None
-    law = model._measurement(jax.lax.stop_gradient(x), model._with_params(stage.step))
+    law = model._measurement(jax.lax.stop_gradient(x), model._with_params(context.step))
     masks = jnp.asarray(model._detector.masks(law._size))
 
     def excess(y: Array) -> Array:
@@ -94,16 +101,16 @@ def _dependent(model: Model, stage: Stage, x: State) -> Bool[Array, ""]:
 
 
 def _has_edge(
-    model: Model, stage: Stage, states: Batch, each: Float[Array, "S N"], earlier: State
+    model: Model, context: StepContext, states: Batch, each: Float[Array, "S N"], earlier: State
 ) -> Bool[Array, ""]:
     """Close in on the steepest place between the likeliest detection and the least likely."""
-    each = jnp.column_stack([each, model._chances(earlier, stage.step)])
+    each = jnp.column_stack([each, model._chances(earlier, context.step)])
 
     def of_sensor(sensor: Array, chances: Float[Array, " N+1"]) -> Bool[Array, ""]:
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             (low, high), heights = ends
             middle = (low + high) / 2
-            height = jax.lax.stop_gradient(model._chances(middle, stage.step)[sensor])
+            height = jax.lax.stop_gradient(model._chances(middle, context.step)[sensor])
             moves = jnp.arange(2) == (height > heights.mean())
             return jnp.where(moves[:, None], middle, ends[0]), jnp.where(moves, height, heights)
 

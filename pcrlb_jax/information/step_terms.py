@@ -7,22 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.linalg import Matrix
+from pcrlb_jax._backend import Matrix, lanes
 from pcrlb_jax.inference.resampling import inherited, resample
 from pcrlb_jax.inference.samples import (
     FRESH_MEASUREMENTS,
     FRESH_PARENTS,
     FRESH_STATES,
-    Cloud,
+    FilterStepInfo,
     Options,
 )
 from pcrlb_jax.inference.smoother import over_pairs, smoothed
 from pcrlb_jax.information import expectations, sensors
-from pcrlb_jax.information.expectations import Sample
-from pcrlb_jax.recursion.statistics import Detections, Motion
+from pcrlb_jax.information.expectations import WeightedSample
+from pcrlb_jax.recursion.statistics import SensorInformation, TransitionInformation
 from pcrlb_jax.statespace.kernels import State, Step
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 # The weight of all states in every mode. It decides only the terms of a mode that no state is in.
 _TRACE = 1e-12
@@ -33,9 +32,9 @@ Members = Int[Array, " N"] | None  # each state's mode, if it is known
 class Observed(NamedTuple):
     """If the model has modes, the first four have a row for each."""
 
-    motion: Motion
+    motion: TransitionInformation
     I: Matrix
-    detections: Detections | None
+    detections: SensorInformation | None
     shares: Float[Array, " K"] | None  # of the modes
     nonlinear: Any  # the terms may change with the state
     faults: dict[str, Any]
@@ -45,96 +44,112 @@ class Observed(NamedTuple):
         return [self.motion.centre, self.motion.C, *jax.tree.leaves(self.motion.noise)]
 
 
-def of_cloud(model: Model, options: Options, cloud: Cloud, stage: Stage) -> Observed:
+def of_cloud(
+    model: Model, options: Options, cloud: FilterStepInfo, context: StepContext
+) -> Observed:
     route = _at_the_record if options.at_record else _at_the_states
-    return route(model, options.pairs, cloud, stage)
+    return route(model, options.pairs, cloud, context)
 
 
-def _at_the_states(model: Model, pairs: str, cloud: Cloud, stage: Stage) -> Observed:
+def _at_the_states(
+    model: Model, pairs: str, cloud: FilterStepInfo, context: StepContext
+) -> Observed:
     """The paper's Algorithm 3, for any noise: what smoothed and predicted states would tell."""
-    before, ids = parents_of(model, pairs, cloud, stage), jnp.arange(len(cloud.chosen))
-    after = Sample(cloud.prediction.states, cloud.prediction.weights)
+    before, ids = parents_of(model, pairs, cloud, context), jnp.arange(len(cloud.resampled_indices))
+    after = WeightedSample(cloud.prediction.states, cloud.prediction.weights)
     modes = cloud.modes, cloud.prediction.modes
-    return conditional(model, stage, before, cloud.typical, after, cloud.seed, ids, modes)
+    return conditional(model, context, before, cloud.typical, after, cloud.seed, ids, modes)
 
 
-def parents_of(model: Model, pairs: str, cloud: Cloud, stage: Stage) -> Sample:
+def parents_of(
+    model: Model, pairs: str, cloud: FilterStepInfo, context: StepContext
+) -> WeightedSample:
     """Of x_{k-1} given y_{1:k}."""
-    parents, weights, _ = smoothed(model, stage, cloud, pairs)
+    parents, weights, _ = smoothed(model, context, cloud, pairs)
     if not model._transition.traits.sampled:
-        return Sample(parents, weights)
+        return WeightedSample(parents, weights)
     # N draws count in full, however uneven the weights.
     chosen = resample("systematic", weights, lanes.branch(cloud.seed, FRESH_PARENTS))
-    return Sample(lanes.take(parents, chosen), inherited(weights, chosen))
+    return WeightedSample(lanes.take(parents, chosen), inherited(weights, chosen))
 
 
 def conditional(
     model: Model,
-    stage: Stage,
-    before: Sample,
+    context: StepContext,
+    before: WeightedSample,
     typical: Array,
-    after: Sample,
+    after: WeightedSample,
     seed: Array,
     ids: Array,
     modes: tuple[Members, Members] = (None, None),
 ) -> Observed:
     """From the states alone. `modes` are those that lead from `before`, and to `after`."""
     if model._modes is None:
-        return in_one_mode(model, stage, before, typical, after, seed, ids)
+        return in_one_mode(model, context, before, typical, after, seed, ids)
 
-    def in_mode(own: Model, stage: Stage) -> Observed:
+    def in_mode(own: Model, context: StepContext) -> Observed:
         (old, share), (new, _) = map(partial(_among, own), (before, after), modes)
-        found = in_one_mode(own, stage, old, jnp.argmax(old.weights), new, seed, ids)
+        found = in_one_mode(own, context, old, jnp.argmax(old.weights), new, seed, ids)
         return found._replace(shares=share)
 
-    found = model._by_mode(in_mode, stage)
+    found = model._by_mode(in_mode, context)
     anywhere = jax.tree.map(jnp.any, (found.nonlinear, found.faults))
     return found._replace(nonlinear=anywhere[0], faults=anywhere[1])
 
 
-def _among(model: Model, sample: Sample, modes: Members) -> tuple[Sample, Float[Array, ""]]:
+def _among(
+    model: Model, sample: WeightedSample, modes: Members
+) -> tuple[WeightedSample, Float[Array, ""]]:
     """The states in the model's current mode, and their share."""
     assert model._modes is not None
     inside = 1 / model._modes.count if modes is None else (modes == model._modes.current) + _TRACE
     weights = sample.weights * inside
-    return Sample(sample.states, weights / weights.sum()), weights.sum()
+    return WeightedSample(sample.states, weights / weights.sum()), weights.sum()
 
 
 def in_one_mode(
     model: Model,
-    stage: Stage,
-    before: Sample,
+    context: StepContext,
+    before: WeightedSample,
     typical: Array,
-    after: Sample,
+    after: WeightedSample,
     seed: Array,
     ids: Array,
 ) -> Observed:
     seeds = (lanes.branch(seed, purpose) for purpose in (FRESH_STATES, FRESH_MEASUREMENTS))
-    motion, bends = expectations.moved(model, stage, before, typical, next(seeds), ids)
-    if stage.scan is None:
-        I, varies = expectations.sensed(model, stage, after, next(seeds), ids)
+    motion, bends = expectations.transition_information(
+        model, context, before, typical, next(seeds), ids
+    )
+    if context.scan is None:
+        I, varies = expectations.expected_fisher_information(
+            model, context, after, next(seeds), ids
+        )
         return Observed(motion, I, None, None, bends or varies, {})
     earlier = before.states.at(0)
-    I, detections, varies, faults = sensors.sensed(model, stage, after, earlier, next(seeds), ids)
+    I, detections, varies, faults = sensors.expected_fisher_information(
+        model, context, after, earlier, next(seeds), ids
+    )
     return Observed(motion, I, detections, None, bends or varies, faults)
 
 
-def _at_the_record(model: Model, pairs: str, cloud: Cloud, stage: Stage) -> Observed:
+def _at_the_record(
+    model: Model, pairs: str, cloud: FilterStepInfo, context: StepContext
+) -> Observed:
     """The paper's Algorithm 2: derivatives at the smoothed pairs, and at the measurement made."""
     seed = lanes.branch(cloud.seed, FRESH_STATES)
     typical = cloud.pairs.origins.at(cloud.typical)
-    centre, still = expectations.pathwise_slope(model, stage, typical, seed)
-    mean = partial(expectations.blocks_of_pairs, model, stage, centre)
-    blocks, few = over_pairs(model, stage, cloud, pairs, mean)
-    I = expectations.sensed_in_record(
-        model, stage, Sample(cloud.pairs.children, cloud.pairs.weights)
+    centre, still = expectations.pathwise_slope(model, context, typical, seed)
+    mean = partial(expectations.blocks_of_pairs, model, context, centre)
+    blocks, few = over_pairs(model, context, cloud, pairs, mean)
+    I = expectations.observed_information(
+        model, context, WeightedSample(cloud.pairs.children, cloud.pairs.weights)
     )
     I = jnp.where(cloud.pairs.best == -jnp.inf, 0, I)  # reported as a lost track
     motion = expectations.from_blocks(model, blocks, centre, still)
     return Observed(motion, I, None, None, True, {"few_pairs": few})
 
 
-def output_slope(model: Model, step: Step, sample: Sample) -> Float[Array, "g n"] | None:
+def output_slope(model: Model, step: Step, sample: WeightedSample) -> Float[Array, "g n"] | None:
     """The mean Jacobian of the model's outputs."""
     if not model._outputs:
         return None
@@ -147,7 +162,7 @@ def output_slope(model: Model, step: Step, sample: Sample) -> Float[Array, "g n"
 
 
 def output_slopes(
-    model: Model, steps: Step, first: Sample, later: Float[Array, "T g n"] | None
+    model: Model, steps: Step, first: WeightedSample, later: Float[Array, "T g n"] | None
 ) -> Float[Array, "T+1 g n"] | None:
     """With the prior's row, from the `first` states."""
     if later is None:

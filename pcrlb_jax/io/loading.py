@@ -3,12 +3,14 @@
 import os
 from typing import Any
 
-from pcrlb_jax._util.status import Status
-from pcrlb_jax.analysis.comparison import Comparison, storage
-from pcrlb_jax.analysis.study import Sensitivity
+from pcrlb_jax._util import Status
+from pcrlb_jax.analysis.comparison import storage
+from pcrlb_jax.analysis.comparison.result import Comparison
+from pcrlb_jax.analysis.study.elasticities import Sensitivity
 from pcrlb_jax.bounds import storage as _io
 from pcrlb_jax.bounds.result import Bound
-from pcrlb_jax.diagnostics.fit import Fit, Verdict
+from pcrlb_jax.diagnostics.fit.result import Fit
+from pcrlb_jax.diagnostics.fit.verdict import Verdict
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax import Gaussian, InputError, Step
+from pcrlb_jax._util import InputError
+from pcrlb_jax.distributions import Gaussian
+from pcrlb_jax.statespace.kernels import Step
 
 NAMES = ("x", "vx", "y", "vy")
 

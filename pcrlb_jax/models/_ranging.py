@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcrlb_jax import Model, Step, additive
 from pcrlb_jax.models._motion import NAMES, coast, coasting_noise, planar_prior, sensor_positions
+from pcrlb_jax.statespace.constructors import additive
+from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.model import Model
 
 
 def ranging(

@@ -5,7 +5,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcrlb_jax import Gaussian, InputError, Model, Rayleigh, Step, additive, general
+from pcrlb_jax._util import InputError
+from pcrlb_jax.distributions import Gaussian, Rayleigh
+from pcrlb_jax.statespace.constructors import additive, general
+from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.model import Model
 
 _GROWTH_Q, _GROWTH_R = 5e-3, 1e-3
 

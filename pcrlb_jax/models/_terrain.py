@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax import Gaussian, InputError, Model, Step, additive
+from pcrlb_jax._util import InputError
+from pcrlb_jax.distributions import Gaussian
 from pcrlb_jax.models._motion import shape_of
+from pcrlb_jax.statespace.constructors import additive
+from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.model import Model
 
 _MARGIN = 12  # cells, over which the spline settles to the edge's height
 

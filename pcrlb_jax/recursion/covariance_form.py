@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import backend
-from pcrlb_jax._backend.linalg import (
+from pcrlb_jax._backend import (
     Matrix,
+    backend,
     diagonal,
     factor,
     gram,
     product,
-    rounding,
     solved,
     symmetric,
     units,
 )
+from pcrlb_jax._util import rounding
 
 ROUNDING_ALLOWED = 0.005  # as a share of a variance, in one step
 
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
     I: Matrix
 
 
-def advance(
+def pcrlb_step(
     P: Float[Array, "variants n n"],
     terms: Terms,
     may_collapse: bool,
@@ -51,7 +51,9 @@ def advance(
 
     def half(P: Array, second: Array) -> tuple[Array, Array]:
         P = jnp.where(second, terms.Q + product(product(terms.F, P), terms.F.mT), P)
-        return jax.vmap(partial(inform, solve=solve))(P, jnp.where(second, terms.I, terms.C))
+        return jax.vmap(partial(information_update, solve=solve))(
+            P, jnp.where(second, terms.I, terms.C)
+        )
 
     # Update by C, then predict and update by I: as a loop, so that the update compiles once.
     P, errors = jax.lax.scan(
@@ -69,7 +71,9 @@ def conditioned(P: Float[Array, "B n n"], rigid: Float[Array, "B n n"]) -> Float
     return backend().cond(collapses(rigid), lambda: jax.vmap(condition)(P, rigid), lambda: P)
 
 
-def inform(P: Matrix, information: Matrix, solve: Solve) -> tuple[Matrix, Float[Array, ""]]:
+def information_update(
+    P: Matrix, information: Matrix, solve: Solve
+) -> tuple[Matrix, Float[Array, ""]]:
     """(P⁻¹ + information)⁻¹, computed as (1 + P information)⁻¹ P in P's own units."""
     n, scale = len(P), units(P)
     scales = jnp.outer(scale, scale)
@@ -86,11 +90,11 @@ def inform(P: Matrix, information: Matrix, solve: Solve) -> tuple[Matrix, Float[
 
 
 def condition(P: Matrix, rigid: Matrix) -> Matrix:
-    """The limit of `inform` for infinite information on the range of `rigid`."""
-    return exactly(P, rigid)[0]
+    """The limit of `information_update` for infinite information on the range of `rigid`."""
+    return noise_free_update(P, rigid)[0]
 
 
-def exactly(P: Matrix, rigid: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def noise_free_update(P: Matrix, rigid: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """Measure a vector of covariance P without noise, on the range of `rigid`.
 
     It returns the new covariance; the share of the old mean that stays; and as rows, what was

@@ -11,9 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend.linalg import Matrix, eliminated, gram, sandwich
-from pcrlb_jax.recursion.covariance_form import Terms, advance, conditioned, exactly, inform
-from pcrlb_jax.recursion.statistics import escape
+from pcrlb_jax._backend import Matrix, eliminated, gram, sandwich
+from pcrlb_jax.recursion.covariance_form import (
+    Terms,
+    conditioned,
+    information_update,
+    noise_free_update,
+    pcrlb_step,
+)
+from pcrlb_jax.recursion.statistics import null_space_component
 
 Rows = Float[Array, "T+1 B n n"]
 
@@ -31,7 +37,7 @@ def covariances(
     """Row k is given y_{1:k+lead}. And the relative error that rounding may add to it."""
 
     def step(P: Array, terms: Terms) -> tuple[Array, tuple[Array, Array]]:
-        P, error = advance(P, terms, may_collapse, eliminated)
+        P, error = pcrlb_step(P, terms, may_collapse, eliminated)
         return P, (P, error)
 
     later, errors = jax.lax.scan(step, start, terms)[1]
@@ -48,7 +54,7 @@ def _predicted(filtered: Rows, terms: Terms, ahead: int, may_collapse: bool) -> 
 
     def step(P: Array, offset: Array) -> tuple[Array, Array]:
         own, real = _at(blind, rows + offset)
-        moved, error = advance(P, own, may_collapse, eliminated)
+        moved, error = pcrlb_step(P, own, may_collapse, eliminated)
         return jnp.where(real, moved, P), error * real[:, 0, 0]
 
     start = _flat(filtered[jnp.maximum(rows - ahead, 0)])
@@ -77,16 +83,16 @@ def _smoothed(filtered: Rows, terms: Terms, lag: int, may_collapse: bool) -> tup
     P = _flat(filtered)
     if may_collapse:
         P = conditioned(P, later.rigid)
-    return jax.vmap(lambda P, more: inform(P, more, eliminated))(P, later.information)
+    return jax.vmap(lambda P, more: information_update(P, more, eliminated))(P, later.information)
 
 
 def _back(later: _Later, terms: Terms, may_collapse: bool) -> _Later:
-    """C + Fᵀ (Q + (I + later)⁻¹)⁻¹ F. `inform` serves, with the roles of its arguments swapped."""
+    """C + Fᵀ (Q + (I + later)⁻¹)⁻¹ F. `information_update` serves, with the roles of its arguments swapped."""
     Q, F, direct, rigid = terms.Q, terms.F, 0, terms.rigid
     if may_collapse:  # what is known exactly of the new state measures the old one, through Q
-        Q, keep, seen, unblurred = exactly(Q, later.rigid)
-        F, direct, rigid = keep @ F, gram(seen @ F), rigid + escape(F, F, unblurred)
-    passed: Matrix = inform(terms.I + later.information, Q, eliminated)[0]
+        Q, keep, seen, unblurred = noise_free_update(Q, later.rigid)
+        F, direct, rigid = keep @ F, gram(seen @ F), rigid + null_space_component(F, F, unblurred)
+    passed: Matrix = information_update(terms.I + later.information, Q, eliminated)[0]
     return _Later(terms.C + direct + sandwich(F.mT, passed), rigid)
 
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._backend.linalg import diagonal, safe_sqrt
+from pcrlb_jax._backend import diagonal, safe_sqrt
 from pcrlb_jax._parallel.layout import group_count
-from pcrlb_jax._util.arrays import usual_rules
-from pcrlb_jax.recursion.statistics import Sums
+from pcrlb_jax._util import usual_rules
+from pcrlb_jax.recursion.statistics import InformationStatistics
 
 _THINNING = 4  # no more: with very few particles the bias stops growing, and the change hides it
 _RERUNS = 5  # groups: an eighth of the most that there are
@@ -52,7 +52,7 @@ def variants(sizes: Sizes) -> Float[Array, "variants groups+reruns"]:
     return jnp.vstack(rows).astype(float)
 
 
-def usable(members: Sums, sizes: Sizes) -> Sums:
+def usable(members: InformationStatistics, sizes: Sizes) -> InformationStatistics:
     """One step's sums. A rerun that strayed to where the model is not finite shows no change."""
     if not sizes.reruns:
         return members

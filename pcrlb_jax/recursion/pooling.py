@@ -3,12 +3,12 @@
 import jax
 from jaxtyping import Array, Float
 
-from pcrlb_jax._backend.linalg import Matrix
+from pcrlb_jax._backend import Matrix
 from pcrlb_jax.recursion.covariance_form import Terms
 from pcrlb_jax.recursion.jackknife import Sizes, still_running, usable, variants
 from pcrlb_jax.recursion.statistics import (
-    Detections,
-    Sums,
+    InformationStatistics,
+    SensorInformation,
     common_range,
     pool,
     pooled_terms,
@@ -16,14 +16,14 @@ from pcrlb_jax.recursion.statistics import (
 )
 
 
-def by_step(sums: Sums, modes: int) -> Sums:
+def by_step(sums: InformationStatistics, modes: int) -> InformationStatistics:
     """From axes (members, T × K) to (T, K, members)."""
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, modes, len(x), *x.shape[2:]), sums)
 
 
 def variant_terms(
-    members: Sums, Q: Matrix | None, null: Matrix | None, sizes: Sizes
-) -> tuple[Terms, Detections | None, dict[str, Array]]:
+    members: InformationStatistics, Q: Matrix | None, null: Matrix | None, sizes: Sizes
+) -> tuple[Terms, SensorInformation | None, dict[str, Array]]:
     """At one step and in one mode; and the faults that pooling shows. `Q` is given if shared."""
     chosen: Float[Array, "variants members"] = still_running(variants(sizes), members.records)
     members = usable(members, sizes)

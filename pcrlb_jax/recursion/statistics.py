@@ -10,16 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend.linalg import (
-    Factor,
-    Matrix,
-    factor,
-    gram,
-    product,
-    rounding,
-    symmetric,
-    units,
-)
+from pcrlb_jax._backend import Factor, Matrix, factor, gram, product, symmetric, units
+from pcrlb_jax._util import rounding
 from pcrlb_jax.recursion.covariance_form import Terms
 
 Matrices = Float[Array, "*batch n n"]
@@ -36,7 +28,7 @@ class Noise(NamedTuple):
     nullity: Float[Array, ""]  # of Q
 
 
-class Motion(NamedTuple):
+class TransitionInformation(NamedTuple):
     """Means over one cloud. An additive kernel gives `D`, and any other gives `noise`."""
 
     centre: Matrix
@@ -46,7 +38,7 @@ class Motion(NamedTuple):
     noise: Noise | None
 
 
-class Detections(NamedTuple):
+class SensorInformation(NamedTuple):
     """The information of S sensors, for an estimator who knows which of them detected."""
 
     chances: Float[Array, "*batch S"]  # E[Pd]
@@ -54,7 +46,7 @@ class Detections(NamedTuple):
     pattern: Matrices  # what the detections and misses tell in themselves
 
 
-class Sums(NamedTuple):
+class InformationStatistics(NamedTuple):
     """Expectations at one step, over so many `records`."""
 
     records: Float[Array, "*batch"]
@@ -67,12 +59,16 @@ class Sums(NamedTuple):
     # None where all share one Q.
     Q: Matrices | None
     nullity: Float[Array, "*batch"] | None
-    detections: Detections | None = None
+    detections: SensorInformation | None = None
 
 
 def sums(
-    motion: Motion, I: Matrices, process: Factor | None, counts: Float[Array, "B T"], same_Q: bool
-) -> Sums:
+    motion: TransitionInformation,
+    I: Matrices,
+    process: Factor | None,
+    counts: Float[Array, "B T"],
+    same_Q: bool,
+) -> InformationStatistics:
     """Each cloud's means at every step, counted there as so many records."""
     F, C, noise = motion.centre, motion.C, motion.noise
     if noise is None:
@@ -81,10 +77,10 @@ def sums(
         nullity = jnp.any(process.null != 0, axis=-1).sum(axis=-1).astype(I.dtype)
         noise = Noise(gram(process.whiten), jnp.zeros_like(I), gram(process.root.mT), nullity)
     extent = (None, None) if same_Q else (noise.Q, noise.nullity)
-    return Sums(counts, F, noise.W, noise.B, C, motion.rigid, I, *extent)
+    return InformationStatistics(counts, F, noise.W, noise.B, C, motion.rigid, I, *extent)
 
 
-def escape(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
+def null_space_component(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
     """A matrix whose range is where `D` leaves the range of Q by more than rounding."""
     D, F, null = jax.lax.stop_gradient((D, F, null))
     eps = rounding(D.dtype)
@@ -96,7 +92,7 @@ def escape(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
     return product(outside.T, outside)
 
 
-def common_range(members: Sums) -> tuple[Factor, Bool[Array, ""]]:
+def common_range(members: InformationStatistics) -> tuple[Factor, Bool[Array, ""]]:
     """Where any of K sums of one step has process noise, and whether some have it in less."""
     assert members.Q is not None and members.nullity is not None
     shares = members.records / _or_one(members.records.sum())
@@ -108,7 +104,9 @@ def common_range(members: Sums) -> tuple[Factor, Bool[Array, ""]]:
     return span._replace(root=root, null=null), mixed
 
 
-def pool(members: Sums, null: Matrix, chosen: Float[Array, "pools K"]) -> Sums:
+def pool(
+    members: InformationStatistics, null: Matrix, chosen: Float[Array, "pools K"]
+) -> InformationStatistics:
     """Merge K sums of one step, once for each row of `chosen`, which has ones and zeros."""
     present = (members.records > 0)[:, None, None]
     first = members.F[jnp.argmax(members.records > 0)]
@@ -117,9 +115,11 @@ def pool(members: Sums, null: Matrix, chosen: Float[Array, "pools K"]) -> Sums:
     shares = chosen * members.records / _or_one(counts)[:, None]
     centre = first + jnp.tensordot(shares[0], offsets, 1)
     offsets = jnp.where(present, members.F - centre, 0)
-    escapes = jax.vmap(escape, (0, None, None))(offsets, centre, null)
+    escapes = jax.vmap(null_space_component, (0, None, None))(offsets, centre, null)
     about_centre = _shift(members, offsets)._replace(F=offsets, rigid=members.rigid + escapes)
-    means = Sums(counts, *jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), about_centre[1:]))
+    means = InformationStatistics(
+        counts, *jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), about_centre[1:])
+    )
     return _shift(means, -means.F)._replace(F=centre + means.F)
 
 
@@ -127,18 +127,18 @@ def _or_one(counts: Array) -> Array:
     return jnp.where(counts > 0, counts, 1)
 
 
-def _shift(about: Sums, offset: Matrices) -> Sums:
+def _shift(about: InformationStatistics, offset: Matrices) -> InformationStatistics:
     """B and C with D + `offset` in place of D."""
     B = about.B + product(about.W, offset)
     return about._replace(B=B, C=about.C + symmetric(product(offset.mT, about.B + B)))
 
 
-def shared_terms(total: Sums, Q: Matrix) -> Terms:
+def shared_terms(total: InformationStatistics, Q: Matrix) -> Terms:
     """The recursion's terms at one step, where all share `Q`."""
     return Terms(total.F, Q, total.C, total.rigid, total.I)
 
 
-def pooled_terms(total: Sums, root: Matrix) -> tuple[Terms, Bool[Array, ""]]:
+def pooled_terms(total: InformationStatistics, root: Matrix) -> tuple[Terms, Bool[Array, ""]]:
     """The recursion's terms at one step, and whether E[Q⁻¹] is definite on the range of `root`.
 
     The pooled Q is E[Q⁻¹]⁻¹ on that range, and F is weighted by Q⁻¹.

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.linalg import log_of
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._backend import log_of
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.statespace.kernels import Step
 
 Masks = Bool[np.ndarray, "S m"]  # each sensor's components

@@ -5,8 +5,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.distributions import Distribution, adopt
 from pcrlb_jax.statespace.kernels import (
     Additive,

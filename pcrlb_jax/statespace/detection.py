@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend.linalg import Factor, diagonal, factor, log_of
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._backend import Factor, diagonal, factor, log_of
+from pcrlb_jax._util import InputError
 from pcrlb_jax.distributions import log_peak, marginal
 from pcrlb_jax.statespace.clutter import Clutter, Masks, Returns, for_each_sensor, log_ratio
 from pcrlb_jax.statespace.kernels import State, Step
@@ -18,7 +18,7 @@ from pcrlb_jax.statespace.kernels import State, Step
 NEVER = 1e-12  # a smaller chance counts as none, or the slope of its inverse would overflow
 
 
-class Scan(NamedTuple):
+class SensorScan(NamedTuple):
     """What one step holds for the sensors, whatever the state."""
 
     detected: Bool[Array, " S"]  # some candidate, if there is clutter
@@ -55,13 +55,15 @@ class Detector(eqx.Module):
         found = jnp.where((fixed > 0) & (fixed < NEVER), 0, found)
         return jnp.where((fixed >= 0) & (fixed <= 1), found, jnp.nan)
 
-    def scan(self, step: Step, y: Float[Array, "*K m"], R: Float[Array, "m m"] | None) -> Scan:
+    def scan(
+        self, step: Step, y: Float[Array, "*K m"], R: Float[Array, "m m"] | None
+    ) -> SensorScan:
         y = jnp.atleast_2d(y)
         masks = self.masks(y.shape[1])
         given = jnp.sum(~jnp.isnan(y) & masks[:, None], axis=2)
         present, partial = given > 0, jnp.any(given % masks.sum(axis=1)[:, None] != 0)
         if R is None:
-            return Scan(present.any(axis=1), partial, None, None, None)
+            return SensorScan(present.any(axis=1), partial, None, None, None)
         looks = jnp.vstack([masks, np.ones_like(masks[0])])
         noises, returns = jax.vmap(lambda look: factor(marginal(R, look)))(looks), None
         if self.clutter is not None:
@@ -69,16 +71,20 @@ class Detector(eqx.Module):
             peaks = jax.vmap(log_peak)(noises, looks)[:-1]
             crowding = jnp.log(jnp.where(density == 0, 1, density)) - peaks
             returns = Returns(jnp.where(jnp.isnan(y), 0, y), present, density, crowding)
-        return Scan(present.any(axis=1), partial, noises, diagonal(R), returns)
+        return SensorScan(present.any(axis=1), partial, noises, diagonal(R), returns)
 
 
-def log_chance(chances: Float[Array, " S"], scan: Scan) -> Float[Array, ""]:
+def log_chance(chances: Float[Array, " S"], scan: SensorScan) -> Float[Array, ""]:
     """Of the sensors' detections and misses, where there is no clutter."""
     return log_of(jnp.where(scan.detected, chances, 1 - chances)).sum()
 
 
 def log_association(
-    chances: Float[Array, " S"], mean: Float[Array, " m"], scan: Scan, masks: Masks, wrap: Callable
+    chances: Float[Array, " S"],
+    mean: Float[Array, " m"],
+    scan: SensorScan,
+    masks: Masks,
+    wrap: Callable,
 ) -> Float[Array, ""]:
     """Of all the candidates, any one of which may be the target's, over that of clutter alone."""
     assert scan.returns is not None and scan.noises is not None

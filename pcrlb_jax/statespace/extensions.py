@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcrlb_jax._checks.problems import require_model
-from pcrlb_jax._util import arrays, named_params
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, Numbers, arrays, named_params
 from pcrlb_jax.distributions import jointly
 from pcrlb_jax.statespace.clutter import Clutter
 from pcrlb_jax.statespace.constructors import continuous

@@ -9,7 +9,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.frozen import Frozen, freeze
-from pcrlb_jax._util.errors import blamed
+from pcrlb_jax._util import blamed
 from pcrlb_jax.distributions import Distribution, adopt
 from pcrlb_jax.statespace.detection import Detector
 from pcrlb_jax.statespace.kernels import Additive, Driven, Kernel, Proposal, State, Step, returned

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._backend import Batch, Seed, lanes
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.distributions import ClosedForm, Distribution, Factored, Gaussian, adopt, transform
 
 State = Float[Array, " n"]

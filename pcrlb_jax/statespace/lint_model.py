@@ -9,7 +9,7 @@ from jax.extend.core import Literal
 
 from pcrlb_jax._tracing.frozen import fingerprints_in
 from pcrlb_jax._tracing.programs import body_of, inner_programs, kind_of
-from pcrlb_jax._util.errors import InputError, blamed
+from pcrlb_jax._util import InputError, blamed
 from pcrlb_jax.statespace.kernels import Step
 
 # They always run their inner program, on their own arguments. A branch may guard its index.

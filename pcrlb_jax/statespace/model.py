@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._backend.linalg import Factor, diagonal, factor
-from pcrlb_jax._backend.unmeasured import by_component, cut_unless
+from pcrlb_jax._backend import Factor, by_component, cut_unless, diagonal, factor
 from pcrlb_jax._tracing.hypot import with_strict_hypot
 from pcrlb_jax._tracing.logarithms import with_no_slope_at_nan
 from pcrlb_jax._util import arrays
 from pcrlb_jax.distributions import Distribution, Factored, marginal
-from pcrlb_jax.statespace.detection import Detector, Scan, log_association, log_chance
+from pcrlb_jax.statespace.detection import Detector, SensorScan, log_association, log_chance
 from pcrlb_jax.statespace.kernels import Additive, Kernel, Proposal, State, Step, Traits, returned
 from pcrlb_jax.statespace.modes import Modes
 from pcrlb_jax.statespace.unknown import Unknown
@@ -25,7 +24,7 @@ from pcrlb_jax.statespace.unknown import Unknown
 Measurement = Float[Array, " m"]
 
 
-class Stage(NamedTuple):
+class StepContext(NamedTuple):
     """All that one step of one record needs, and that no particle changes."""
 
     step: Step
@@ -37,9 +36,9 @@ class Stage(NamedTuple):
     sensor: Factor | None  # of R's marginal on the measured components
     singular: Bool[Array, ""] | None  # Q is; None if it is known not to be, at any step
     modes: Factor | None = None  # of each mode's Q
-    scan: Scan | None = None  # if detections may be missed. With clutter, `y` is not used
+    scan: SensorScan | None = None  # if detections may be missed. With clutter, `y` is not used
 
-    def in_mode(self, mode: Int[Array, ""]) -> "Stage":
+    def in_mode(self, mode: Int[Array, ""]) -> "StepContext":
         process = jax.tree.map(lambda each: each[mode], self.modes)
         return self._replace(process=process, singular=process and process.singular)
 
@@ -138,10 +137,12 @@ class Model(eqx.Module):
         assert self._modes is not None
         return dataclasses.replace(self, _modes=dataclasses.replace(self._modes, current=mode))
 
-    def _by_mode(self, function: Callable[["Model", Stage], Any], stage: Stage) -> Any:
+    def _by_mode(
+        self, function: Callable[["Model", StepContext], Any], context: StepContext
+    ) -> Any:
         """Its results for each mode, stacked."""
         modes = jnp.arange(self._mode_count)
-        return jax.vmap(lambda mode: function(self._in_mode(mode), stage.in_mode(mode)))(modes)
+        return jax.vmap(lambda mode: function(self._in_mode(mode), context.in_mode(mode)))(modes)
 
     def _chances(self, x: State, step: Step) -> Float[Array, " S"]:
         """Each sensor's probability of detection."""
@@ -152,21 +153,21 @@ class Model(eqx.Module):
         named = zip(self._output_names, self._outputs, strict=True)
         return [returned(f"outputs[{k!r}]", each(*self._as_written(x, step))) for k, each in named]
 
-    def _next(self, x: State, stage: Stage) -> Distribution:
+    def _next(self, x: State, context: StepContext) -> Distribution:
         """The distribution of the state after `x`."""
-        return self._law(self._transition, x, stage.step, stage.process)
+        return self._law(self._transition, x, context.step, context.process)
 
-    def _seen(self, x: State, stage: Stage) -> Distribution:
+    def _seen(self, x: State, context: StepContext) -> Distribution:
         """The distribution of the measurement of `x`."""
-        kernel, step = self._measurement, self._with_params(stage.step)
+        kernel, step = self._measurement, self._with_params(context.step)
         if not self._guards_gaps:
-            return self._law(kernel, x, stage.step, stage.sensor, stage.variances)
+            return self._law(kernel, x, context.step, context.sensor, context.variances)
         if isinstance(kernel, Additive):
-            mean = by_component(lambda x: kernel.mean(x, step), stage.measured, x)
-            return Factored(mean, stage.sensor, stage.variances)  # pyright: ignore[reportArgumentType]
+            mean = by_component(lambda x: kernel.mean(x, step), context.measured, x)
+            return Factored(mean, context.sensor, context.variances)  # pyright: ignore[reportArgumentType]
         if kernel.traits.has_closed_form:
-            return by_component(lambda x: kernel(x, step), stage.measured, x)
-        return kernel(*cut_unless(stage.measured.any(), (x, step)))
+            return by_component(lambda x: kernel(x, step), context.measured, x)
+        return kernel(*cut_unless(context.measured.any(), (x, step)))
 
     def _law(self, kernel: Kernel, x: State, step: Step, *noise: Any) -> Distribution:
         if isinstance(kernel, Additive):
@@ -177,29 +178,29 @@ class Model(eqx.Module):
         assert isinstance(self._transition, Additive)
         return arrays.as_matrix(self._transition.cov(self._with_params(step)), len(self.names))
 
-    def _stage(self, step: Step, y: Float[Array, "*K m"], process: Factor | None) -> Stage:
+    def _stage(self, step: Step, y: Float[Array, "*K m"], process: Factor | None) -> StepContext:
         plain = jnp.full(y.shape[-1], jnp.nan) if self._cluttered else y
-        stage = self._plain_stage(step, plain, process)
+        context = self._plain_stage(step, plain, process)
         if self._modes is not None and process is not None:
             noise = lambda mode: factor(self._in_mode(mode)._process_noise(step))  # noqa: E731
             each = jax.vmap(noise)(jnp.arange(self._modes.count))
-            stage = stage._replace(modes=each, process=process._replace(valid=each.valid.all()))
+            context = context._replace(modes=each, process=process._replace(valid=each.valid.all()))
         if self._detector is not None:
             kernel, step, R = self._measurement, self._with_params(step), None
             if isinstance(kernel, Additive):
                 R = arrays.as_matrix(kernel.cov(step), y.shape[-1])
-            stage = stage._replace(scan=self._detector.scan(step, y, R))
-        return stage
+            context = context._replace(scan=self._detector.scan(step, y, R))
+        return context
 
-    def _looking(self, stage: Stage, sensor: Int[Array, ""] | int = -1) -> Stage:
+    def _looking(self, context: StepContext, sensor: Int[Array, ""] | int = -1) -> StepContext:
         """The stage in which this sensor detects the target, and no other; by default, all do."""
-        assert self._detector is not None and stage.scan is not None
-        masks = self._detector.masks(len(stage.y))
-        looks = jnp.vstack([masks, masks.any(axis=0)]), stage.scan.noises
+        assert self._detector is not None and context.scan is not None
+        masks = self._detector.masks(len(context.y))
+        looks = jnp.vstack([masks, masks.any(axis=0)]), context.scan.noises
         measured, noise = jax.tree.map(lambda each: each[sensor], looks)
-        return stage._replace(measured=measured, sensor=noise, variances=stage.scan.variances)
+        return context._replace(measured=measured, sensor=noise, variances=context.scan.variances)
 
-    def _plain_stage(self, step: Step, y: Measurement, process: Factor | None) -> Stage:
+    def _plain_stage(self, step: Step, y: Measurement, process: Factor | None) -> StepContext:
         measured, noise = ~jnp.isnan(y), (None, None)
         if isinstance(self._measurement, Additive):
             R = partial(self._measurement.cov, self._with_params(step))
@@ -209,7 +210,7 @@ class Model(eqx.Module):
             )
             noise = diagonal(R), factor(R)
         singular = None if process is None else process.singular
-        return Stage(step, jnp.where(measured, y, 0), measured, process, *noise, singular)
+        return StepContext(step, jnp.where(measured, y, 0), measured, process, *noise, singular)
 
     def _turns(self, offset: Measurement) -> Measurement:
         """The whole turns in the angles of `offset`."""
@@ -219,22 +220,22 @@ class Model(eqx.Module):
     def _wrap(self, y: Measurement) -> Measurement:
         return y - self._turns(y) if self.angles else y
 
-    def _y_near(self, law: Distribution, stage: Stage) -> Measurement:
+    def _y_near(self, law: Distribution, context: StepContext) -> Measurement:
         """The measurement, with its angles turned to within π of the law's centre."""
         if not self.angles:
-            return stage.y
-        near = stage.y - self._turns(stage.y - law._centre)
+            return context.y
+        near = context.y - self._turns(context.y - law._centre)
         admitted = law._admits(near)  # a circular density takes angles within ±π alone
-        return near if admitted is True else jnp.where(admitted, near, self._wrap(stage.y))
+        return near if admitted is True else jnp.where(admitted, near, self._wrap(context.y))
 
-    def _log_likelihood(self, x: State, stage: Stage) -> Float[Array, ""]:
+    def _log_likelihood(self, x: State, context: StepContext) -> Float[Array, ""]:
         """For an additive kernel, less its value at a perfect fit."""
-        kernel, scan = self._measurement, stage.scan
+        kernel, scan = self._measurement, context.scan
         if self._detector is not None and scan is not None and scan.returns is not None:
             assert isinstance(kernel, Additive)
-            mean = kernel.mean(x, self._with_params(stage.step))
+            mean = kernel.mean(x, self._with_params(context.step))
             masks = self._detector.masks(len(mean))
-            return log_association(self._chances(x, stage.step), mean, scan, masks, self._wrap)
-        law = self._seen(x, stage)
-        fit = law._log_density(self._y_near(law, stage), stage.measured)
-        return fit if scan is None else fit + log_chance(self._chances(x, stage.step), scan)
+            return log_association(self._chances(x, context.step), mean, scan, masks, self._wrap)
+        law = self._seen(x, context)
+        fit = law._log_density(self._y_near(law, context), context.measured)
+        return fit if scan is None else fit + log_chance(self._chances(x, context.step), scan)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.frozen import Named
-from pcrlb_jax._util.arrays import Numbers
+from pcrlb_jax._util import Numbers
 from pcrlb_jax.statespace.kernels import Additive, Step, returned
 from pcrlb_jax.statespace.model import Model
 

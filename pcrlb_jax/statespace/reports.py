@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax._checks.problems import Problem
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.distributions import key_of
 from pcrlb_jax.statespace.clutter import scatter
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 
 def candidates(problem: Problem) -> int:
@@ -37,17 +37,17 @@ def candidates(problem: Problem) -> int:
 
 
 def reported(
-    model: Model, stage: Stage, x: Array, y: Array, words: Array, rows: int
+    model: Model, context: StepContext, x: Array, y: Array, words: Array, rows: int
 ) -> tuple[Array, Array, dict[str, Any]]:
     """What the sensors report of `y`; numbers that must be finite; and faults."""
     assert model._detector is not None
     masks, clutter = model._detector.masks(len(y)), model._detector.clutter
-    keys, chances = jax.random.split(key_of(words)), model._chances(x, stage.step)
+    keys, chances = jax.random.split(key_of(words)), model._chances(x, context.step)
     seen = jax.random.uniform(keys[0], chances.shape, jnp.float32) < chances
     y = jnp.where(seen[masks.argmax(axis=0)], y, jnp.nan)
     if clutter is None:
         return y, chances, {}
-    step = model._with_params(stage.step)
+    step = model._with_params(context.step)
     corners, expected = clutter.corners(step, len(y)), clutter.expected(step, masks)
     scan, overflows = scatter(keys[1], y, corners, expected, masks, rows)
     within = y - model._turns(y - corners.mean(axis=0))

@@ -9,17 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.compilation import call
-from pcrlb_jax._backend.lanes import Batch, Seed
-from pcrlb_jax._backend.linalg import Factor, Matrix, factor, gram
+from pcrlb_jax._backend import Batch, Factor, Matrix, Seed, call, factor, gram, lanes
 from pcrlb_jax._checks.problems import Problem
-from pcrlb_jax._checks.schedules import Own
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.status import tabulate
+from pcrlb_jax._checks.schedules import PerRecordInputs
+from pcrlb_jax._util import arrays, tabulate
 from pcrlb_jax.distributions import ClosedForm, Distribution, Factored, Gaussian, fisher
 from pcrlb_jax.statespace.kernels import Additive, Step
-from pcrlb_jax.statespace.model import Model, Stage
+from pcrlb_jax.statespace.model import Model, StepContext
 
 # Separate streams, so that one key may serve both to simulate records and to filter them.
 STATES, MEASUREMENTS, PARTICLES = range(3)
@@ -36,7 +32,7 @@ class Shared(NamedTuple):
     faults: Float[Array, "T+1 kinds"]
 
 
-class Setting(NamedTuple):
+class RunContext(NamedTuple):
     model: Model
     steps: Step  # the first record's
     shared: Shared
@@ -48,14 +44,14 @@ class Setting(NamedTuple):
     def same_Q(self) -> bool:
         return self.shared.Q is not None
 
-    def stages(self, own: Own | None = None, y: Array | None = None) -> Stage:
+    def contexts(self, own: PerRecordInputs | None = None, y: Array | None = None) -> StepContext:
         """The stages of one record: by default the first, with everything measured."""
         steps, process = own.applied_to(self.steps) if own else self.steps, self.shared.process
         if not self.same_Q and isinstance(self.model._transition, Additive):
             process = jax.vmap(lambda step: factor(self.model._process_noise(step)))(steps)
         y = jnp.zeros((len(steps.k), self.m)) if y is None else y
-        stages = jax.vmap(self.model._stage)(steps, y, process)
-        return stages._replace(singular=None) if self.definite else stages
+        contexts = jax.vmap(self.model._stage)(steps, y, process)
+        return contexts._replace(singular=None) if self.definite else contexts
 
     def seeds(self, stream: int, record: Int[Array, ""] | int = 0) -> UInt32[Array, "T+1 2"]:
         """A seed for the prior and for each step."""
@@ -70,7 +66,7 @@ class Setting(NamedTuple):
         return lanes.each(prior._draw, randomness)
 
 
-def setting_of(problem: Problem, key: PRNGKeyArray) -> Setting:
+def setting_of(problem: Problem, key: PRNGKeyArray) -> RunContext:
     model, kernel = problem.model, problem.model._transition
     same_Q = (
         isinstance(kernel, Additive)
@@ -81,19 +77,19 @@ def setting_of(problem: Problem, key: PRNGKeyArray) -> Setting:
     shared = call(share, problem.traced, model, steps, key, same_Q)
     null = None if problem.traced or shared.process is None else shared.process.null
     definite = null is not None and arrays.is_concrete(null) and not np.asarray(null).any()
-    return Setting(model, steps, shared, problem.m, problem.traced, definite)
+    return RunContext(model, steps, shared, problem.m, problem.traced, definite)
 
 
-def setting_for(problem: Problem, key: PRNGKeyArray, others: Any, gaps: bool) -> Setting:
+def setting_for(problem: Problem, key: PRNGKeyArray, others: Any, gaps: bool) -> RunContext:
     """Ready to be differentiated, if it or the call's `others` are traced.
 
     `gaps` says whether some measurements may be missing.
     """
-    setting = setting_of(problem, key)
-    if not (problem.traced or arrays.is_traced((setting, others))):
-        return setting
-    model = dataclasses.replace(setting.model, _guards_gaps=gaps)
-    return setting._replace(model=model, traced=True)
+    run = setting_of(problem, key)
+    if not (problem.traced or arrays.is_traced((run, others))):
+        return run
+    model = dataclasses.replace(run.model, _guards_gaps=gaps)
+    return run._replace(model=model, traced=True)
 
 
 def share(model: Model, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:
@@ -130,16 +126,16 @@ def _equivalent_covariance(prior: Distribution) -> Matrix:
     return jnp.eye(len(zero))
 
 
-def stage_faults(model: Model, stage: Stage, from_f: Any, from_h: Any) -> dict[str, Any]:
+def stage_faults(model: Model, context: StepContext, from_f: Any, from_h: Any) -> dict[str, Any]:
     """The errors that only the numbers show, given any arrays computed from each kernel."""
-    bad_Q = stage.process is not None and ~stage.process.valid
-    sensor = stage.sensor if stage.scan is None else stage.scan.noises
+    bad_Q = context.process is not None and ~context.process.valid
+    sensor = context.sensor if context.scan is None else context.scan.noises
     bad_R = sensor is not None and jnp.any(~sensor.valid | sensor.singular)
     bad_f, bad_h = ~finite(from_f), ~finite(from_h)
     found = {}
-    if stage.scan is not None:
-        found, bad_h = {"invalid_detection": bad_h, "partly_detected": stage.scan.partial}, False
-    if model._is_additive and stage.process is not None:
+    if context.scan is not None:
+        found, bad_h = {"invalid_detection": bad_h, "partly_detected": context.scan.partial}, False
+    if model._is_additive and context.process is not None:
         return found | {
             "invalid_Q": bad_Q,
             "invalid_R": bad_R,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from pcrlb_jax._tracing.dataflow import ignores
-from pcrlb_jax._util.errors import InputError, blamed
+from pcrlb_jax._util import InputError, blamed
 from pcrlb_jax.distributions import ClosedForm, Distribution, Gaussian
 from pcrlb_jax.statespace.kernels import (
     Additive,

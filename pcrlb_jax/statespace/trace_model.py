@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.dataflow import is_affine_in, sources
-from pcrlb_jax._tracing.frozen import fingerprint
+from pcrlb_jax._tracing.fingerprints import fingerprint
 from pcrlb_jax._tracing.hypot import holds_hypot
 from pcrlb_jax._tracing.logarithms import holds_logarithm
 from pcrlb_jax._tracing.programs import type_of
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.distributions import ClosedForm, Distribution, Gaussian, Joint, Transformed
 from pcrlb_jax.statespace.freezing import frozen, frozen_proposal
 from pcrlb_jax.statespace.kernels import (

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.dataflow import ignores, is_affine
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.distributions import Distribution
 from pcrlb_jax.statespace.kernels import Kernel, State, Step
 from pcrlb_jax.statespace.model import Features, Model

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._backend import Plain, backend
+from pcrlb_jax._backend.choice import backend
 from pcrlb_jax._backend.cpu import Cpu
 from pcrlb_jax._backend.hoist import hoisted
+from pcrlb_jax._backend.plain import Plain
 from tests.support import walk
 
 both = pytest.mark.parametrize("code", [Plain(), Cpu()], ids=["plain", "cpu"])

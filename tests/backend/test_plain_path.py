@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._parallel.reduce import Fold
+from pcrlb_jax._parallel.reduce import ChunkedReduce
 from tests.scale.scenes import assert_same, bent, records
 from tests.support import SHARED, may_lose_track, needs_shared, walk
 
@@ -60,9 +60,9 @@ def test_a_collapse_and_its_gradient_need_no_branch(monkeypatch):
 
 
 def test_rounds_of_rtol_fill_the_card_whatever_the_chunk(monkeypatch):
-    sizes, step = [], Fold._step
+    sizes, step = [], ChunkedReduce._step
     monkeypatch.setattr(
-        Fold, "_step", lambda *args: sizes.append(args[2].real.sum()) or step(*args)
+        ChunkedReduce, "_step", lambda *args: sizes.append(args[2].real.sum()) or step(*args)
     )
     bound = pcrlb.from_simulation(bent(), steps=4, rtol=9e-4)
     assert len(sizes) > 1 and set(sizes) == {400_000}

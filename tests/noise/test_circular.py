@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax.distributions import adopt
+from pcrlb_jax.distributions.foreign import adopt
 from pcrlb_jax.inference.kalman import MOMENT_DRAWS
 from tests.support import sigmas
 

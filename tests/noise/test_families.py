@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax.distributions import fisher
+from pcrlb_jax.distributions.base import fisher
 from tests.support import sigmas
 
 COV = np.array([[2.0, 0.6], [0.6, 0.5]])

@@ -8,7 +8,7 @@ import pytest
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._parallel import checkpoint
-from pcrlb_jax._parallel.reduce import Fold
+from pcrlb_jax._parallel.reduce import ChunkedReduce
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, start
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")
@@ -22,7 +22,7 @@ class Killed(BaseException):
 def die_after(monkeypatch):
     """Sets how many more chunks may run. Its result counts them."""
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", True)
-    step = Fold._step
+    step = ChunkedReduce._step
 
     def arm(chunks):
         counter = itertools.count()
@@ -32,7 +32,7 @@ def die_after(monkeypatch):
                 raise Killed
             return step(*args)
 
-        monkeypatch.setattr(Fold, "_step", mortal)
+        monkeypatch.setattr(ChunkedReduce, "_step", mortal)
         return counter
 
     return arm

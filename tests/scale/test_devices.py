@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._parallel.reduce import Fold
+from pcrlb_jax._parallel.reduce import ChunkedReduce
 from pcrlb_jax.analysis.comparison import entrants
 from tests.scale.scenes import COUNT, PARTICLES, assert_same, bent, records, uneven_records
 from tests.support import thorough
@@ -33,7 +33,7 @@ CALLS = {
 @pytest.fixture
 def calls(monkeypatch):
     """For each call of the compiled code: the devices of its result, and its records' shape."""
-    seen, step = [], Fold._step
+    seen, step = [], ChunkedReduce._step
 
     def watched(self, totals, blocks):
         found = step(self, totals, blocks)
@@ -42,7 +42,7 @@ def calls(monkeypatch):
         seen.append(({shard.device.id for shard in shards}, blocks.ids.shape))
         return found
 
-    monkeypatch.setattr(Fold, "_step", watched)
+    monkeypatch.setattr(ChunkedReduce, "_step", watched)
     return seen
 
 

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcrlb_jax._backend import limits
-from pcrlb_jax._parallel import layout, progress
+from pcrlb_jax._parallel import layout
 from pcrlb_jax._parallel.layout import Load, Share
+from pcrlb_jax._parallel.progress import progress
 
 
 @given(st.integers(1, 5000), st.integers(1, 9))

@@ -52,7 +52,7 @@ def usual(rank):
 
     Path(f"reached{rank}").touch()
     if rank:
-        pcrlb._parallel.reduce.Fold._step = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        pcrlb._parallel.reduce.ChunkedReduce._step = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     pcrlb.from_measurements(bent(), **own, particles=PARTICLES).save(f"partial{rank}.npz")
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend import gather
 from pcrlb_jax._backend.cpu import across, arctan, fence
-from pcrlb_jax._backend.hoist import Step
+from pcrlb_jax._backend.hoist import ScanStep
 from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
 
 
@@ -64,7 +64,9 @@ class Cpu(Plain):
     ) -> Result:
         return jax.lax.cond(wanted, rare, usual)
 
-    def hoisted(self, step: Step, start: Any, rows: Any, largest: float) -> tuple[Step, Any]:
+    def hoisted(
+        self, step: ScanStep, start: Any, rows: Any, largest: float
+    ) -> tuple[ScanStep, Any]:
         return step, rows
 
     def unrolls(self, length: int) -> bool:

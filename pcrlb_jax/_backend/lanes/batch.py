@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from pcrlb_jax._backend import backend
+from pcrlb_jax._backend.choice import backend
 
 Shape = tuple[int, ...]
 # A NumPy scalar if known while tracing; otherwise a JAX array, with particles on its last axis

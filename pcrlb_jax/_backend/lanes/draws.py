@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float32, Int, UInt32
 
-from pcrlb_jax._backend import backend, random_words
+from pcrlb_jax._backend.choice import backend, random_words
 from pcrlb_jax._backend.lanes.batch import Batch, is_small
 
 Bits = UInt32[Array, "..."]

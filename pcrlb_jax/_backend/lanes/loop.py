@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax.flatten_util import ravel_pytree
 
-from pcrlb_jax._backend import backend
+from pcrlb_jax._backend.choice import backend
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")

@@ -10,9 +10,9 @@ from jax import lax
 from jax.core import Tracer
 from jax.extend.core import Primitive
 
-from pcrlb_jax._backend import backend
+from pcrlb_jax._backend.choice import backend
 from pcrlb_jax._backend.lanes.batch import Part
-from pcrlb_jax._util.arrays import float_type
+from pcrlb_jax._util import float_type
 
 # Enough to work out the basis of jacfwd and the indices of a subscript. All are exactly rounded.
 _FOLDS: dict[str, Callable[..., Any]] = {

@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
-from pcrlb_jax._backend import backend
+from pcrlb_jax._backend.choice import backend
 from pcrlb_jax._backend.lanes import wide
 from pcrlb_jax._backend.lanes.batch import Batch, Part, Shape, is_small, join, split, stored
 from pcrlb_jax._backend.lanes.rules import Numbers, rule_for

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from pcrlb_jax._backend import backend
+from pcrlb_jax._backend.choice import backend
 from pcrlb_jax._backend.lanes.batch import Part
 from pcrlb_jax._backend.lanes.rules import ELEMENTWISE
 from pcrlb_jax._backend.lanes.table import evaluate

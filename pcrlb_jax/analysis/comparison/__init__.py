@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._parallel.resources import Devices, of_this_process
-from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util import InputError, warn
 from pcrlb_jax.analysis.comparison import best as search
 from pcrlb_jax.analysis.comparison.entrants import estimates, named
 from pcrlb_jax.analysis.comparison.result import Comparison

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.analysis.comparison.entrants import Estimates, estimates
 from pcrlb_jax.analysis.comparison.errors import Columns
 from pcrlb_jax.analysis.comparison.ratios import Yardstick

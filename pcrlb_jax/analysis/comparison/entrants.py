@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import on_cpu
-from pcrlb_jax._checks.schedules import Own, is_coarse
+from pcrlb_jax._checks.schedules import PerRecordInputs, is_coarse
 from pcrlb_jax._parallel.batching import sharded
 from pcrlb_jax._tracing import lapack
-from pcrlb_jax._tracing.frozen import fingerprint
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError, blamed
-from pcrlb_jax._util.faults import ERRORS
+from pcrlb_jax._tracing.fingerprints import fingerprint
+from pcrlb_jax._util import ERRORS, InputError, arrays, blamed
 from pcrlb_jax.analysis.comparison.trial import Trial, by_record
 from pcrlb_jax.filters import Filter
 from pcrlb_jax.filters.posterior import Posterior
@@ -111,7 +109,7 @@ def _run(label: str, function: Callable[..., Any], trial: Trial) -> Any:
             "all of them, or use float64."
         )
 
-    def one(y: Array, key: Array, clock: Array, own: Own) -> Any:
+    def one(y: Array, key: Array, clock: Array, own: PerRecordInputs) -> Any:
         times = (None, None) if trial.when[0] is None else (clock[1:], clock[0])
         offered = (trial.model, key, *times, own.applied_to(plan.steps).u)
         return function(y, **{k: v for k, v in zip(_OFFERED, offered, strict=True) if k in wanted})

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pcrlb_jax._backend.linalg import rounding
-from pcrlb_jax._util import components
-from pcrlb_jax._util.components import Groups
+from pcrlb_jax._util import Groups, components, rounding
 from pcrlb_jax.analysis.comparison.entrants import Estimates
 from pcrlb_jax.analysis.comparison.trial import Trial
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcrlb_jax._util import components
-from pcrlb_jax._util.components import Groups
+from pcrlb_jax._util import Groups, components
 from pcrlb_jax.analysis.comparison import storage, table
 from pcrlb_jax.analysis.comparison.scores import BestScores, Scores
 from pcrlb_jax.analysis.comparison.verdict import VERDICTS

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.components import Groups
-from pcrlb_jax._util.faults import DOUBTS
+from pcrlb_jax._util import DOUBTS, Groups, arrays
 from pcrlb_jax.analysis.comparison import errors, verdict
 from pcrlb_jax.analysis.comparison.best import Best, find_best
 from pcrlb_jax.analysis.comparison.entrants import Estimates

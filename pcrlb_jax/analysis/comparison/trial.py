@@ -9,9 +9,7 @@ from pcrlb_jax._backend import limits
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._parallel.resources import Resources
-from pcrlb_jax._util import arrays, components
-from pcrlb_jax._util.components import Groups
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import Groups, InputError, arrays, components
 from pcrlb_jax.analysis.simulation import simulate
 from pcrlb_jax.statespace.model import Model
 

@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 
 from pcrlb_jax._checks import problems
 from pcrlb_jax._tracing.frozen import Frozen, freeze
-from pcrlb_jax._util import arrays
+from pcrlb_jax._util import InputError, arrays, blamed
 from pcrlb_jax._util import components as _groups
-from pcrlb_jax._util.errors import InputError, blamed
 
 # Each gives a step's term, and turns their mean into a length in the state's units.
 _NAMED: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], str]] = {

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.compilation import call, compiled
+from pcrlb_jax._backend import call, compiled
 from pcrlb_jax._parallel.progress import progress
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.analysis.study.objective import Objective
 from pcrlb_jax.analysis.study.scene import portable
 from pcrlb_jax.analysis.study.space import Entries, Point

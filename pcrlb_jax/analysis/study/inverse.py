@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.analysis.study.descent import Search
 from pcrlb_jax.analysis.study.objective import Objective
 

@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool
 
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.schedules import Schedule
-from pcrlb_jax._util import arrays, named_params
-from pcrlb_jax._util.arrays import Numbers
+from pcrlb_jax._util import Numbers, arrays, named_params
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.distributions import Gaussian

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.compilation import call
+from pcrlb_jax._backend import call
 from pcrlb_jax._tracing.frozen import Frozen
 from pcrlb_jax._util import arrays
 from pcrlb_jax.analysis.study import knobs
@@ -38,7 +38,7 @@ class Objective(NamedTuple):
 
     def loss(self, point: Point, key: PRNGKeyArray) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """And the criterion."""
-        size = self.criterion.size(runner.run(self.job_at(point), key).bound.covariance)
+        size = self.criterion.size(runner.compute(self.job_at(point), key).bound.covariance)
         return self.criterion.loss(size), size
 
     def slope(self, point: Point, key: PRNGKeyArray) -> tuple[tuple[Array, Array], Point]:
@@ -49,7 +49,7 @@ class Objective(NamedTuple):
 
     def sizes(self, point: Any, key: PRNGKeyArray) -> tuple[Float[np.ndarray, " variants"], Any]:
         """The criterion of each variant behind the error bars; and the `Bound`."""
-        found = runner.run(self.job_at(jnp.asarray(point)), key, keep_variants=True)
+        found = runner.compute(self.job_at(jnp.asarray(point)), key, keep_variants=True)
         sizes = call(_each_size, False, self.criterion, found.variants)
         return np.asarray(sizes), found.bound
 

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError, warn
-from pcrlb_jax._util.named_params import require_known
+from pcrlb_jax._util import InputError, arrays, require_known, warn
 from pcrlb_jax.analysis.study import criteria, knobs
 from pcrlb_jax.analysis.study.descent import Search, checked_optimizer, descend
 from pcrlb_jax.analysis.study.design import Design

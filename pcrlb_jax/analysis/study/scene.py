@@ -5,8 +5,7 @@ from typing import Any
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.methods import Method
 from pcrlb_jax._parallel.resources import of_this_process
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.bounds import jobs
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.statespace.model import Model

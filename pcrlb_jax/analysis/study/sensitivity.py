@@ -9,14 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pcrlb_jax._backend.compilation import call
-from pcrlb_jax._backend.limits import if_memory_runs_out
-from pcrlb_jax._backend.linalg import diagonal
+from pcrlb_jax._backend import call, diagonal, if_memory_runs_out
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.methods import particle_options
-from pcrlb_jax._util import components
-from pcrlb_jax._util.errors import InputError, warn
-from pcrlb_jax._util.named_params import require_known
+from pcrlb_jax._util import InputError, components, require_known, warn
 from pcrlb_jax.analysis.study import knobs
 from pcrlb_jax.analysis.study.elasticities import Sensitivity, per_unit_note
 from pcrlb_jax.analysis.study.scene import job_of, portable
@@ -97,8 +93,8 @@ def sensitivity(
     chosen, left_out = _usual(job) if names is None else (_parsed(names, job), [])
     chosen, remarks = _at_zero(job, chosen)
     grouped, key = components.checked(groups, model.names), problems.random_key(key)
-    found = runner.run(job, key, keep_variants=True)
-    runner.report_on(found.bound, explain=runner.rerun(job, found.setting, found.bound))
+    found = runner.compute(job, key, keep_variants=True)
+    runner.report_on(found.bound, explain=runner.rerun(job, found.run, found.bound))
 
     slopes, notes, doubts = _slopes(job, chosen, key)
     members = components.members(model.names, grouped).T.astype(float)
@@ -193,7 +189,7 @@ def _scaled(job: Job, chosen: list[_Knob], logs: Float[Array, " K"]) -> Job:
 
 
 def _variances(job: Job, chosen: list[_Knob], logs: Float[Array, " K"], key: PRNGKeyArray) -> Array:
-    variants = runner.run(_scaled(job, chosen, logs), key, keep_variants=True).variants
+    variants = runner.compute(_scaled(job, chosen, logs), key, keep_variants=True).variants
     assert variants is not None
     return diagonal(variants)
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.analysis.study.knobs import Values
 
 Point = Float[Array, " size"]

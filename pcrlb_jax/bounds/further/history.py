@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from pcrlb_jax.recursion.covariance_form import Terms
 from pcrlb_jax.recursion.jackknife import Sizes, stand_ins, still_running, variants
 from pcrlb_jax.recursion.pooling import by_step, variant_terms
-from pcrlb_jax.recursion.statistics import Detections, Sums
+from pcrlb_jax.recursion.statistics import InformationStatistics, SensorInformation
 
 COPIES = 15  # matrices in memory for each step of a recursion: its five terms, three times over
 
@@ -43,7 +43,7 @@ class Nested(NamedTuple):
     """The terms of T steps along each of S drawn sequences of modes."""
 
     terms: Terms
-    detections: Detections | None
+    detections: SensorInformation | None
     slopes: Float[Array, "T+1 S g n"] | None
     chances: Float[Array, "T S"]  # of each switch
 
@@ -55,7 +55,7 @@ class Cases(NamedTuple):
     """
 
     terms: Terms
-    detections: Detections | None
+    detections: SensorInformation | None
     chain: Float[Array, "K+1 K"] | None
     seed: UInt32[Array, "2"]
     nested: Nested | None = None
@@ -68,7 +68,7 @@ class Cases(NamedTuple):
 
 
 class History(eqx.Module):
-    sums: Sums  # of each group, with T × K rows
+    sums: InformationStatistics  # of each group, with T × K rows
     start: Float[Array, "variants n n"]
     Q: Float[Array, "T n n"] | None  # if all share it
     null: Float[Array, "T n n"] | None  # of that Q
@@ -85,11 +85,11 @@ class History(eqx.Module):
         return len(self.sound) - 1
 
     @property
-    def _rows(self) -> Sums:
+    def _rows(self) -> InformationStatistics:
         return by_step(self.sums, self.sums.records.shape[1] // self.length)
 
     def cases(self) -> Cases:
-        def in_mode(members: Sums, Q: Array | None, null: Array | None) -> tuple:
+        def in_mode(members: InformationStatistics, Q: Array | None, null: Array | None) -> tuple:
             return variant_terms(members, Q, null, self.sizes)[:2]
 
         def of_step(row: tuple) -> tuple:

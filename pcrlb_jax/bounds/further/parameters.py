@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend.linalg import diagonal
+from pcrlb_jax._backend import diagonal
 from pcrlb_jax.bounds.further import sequences
 from pcrlb_jax.bounds.further.history import History, View
 from pcrlb_jax.recursion import horizon

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.linalg import rounding, sandwich
+from pcrlb_jax._backend import lanes, sandwich
+from pcrlb_jax._util import rounding
 from pcrlb_jax.bounds.further.history import Cases, View
 from pcrlb_jax.recursion.covariance_form import Terms
 from pcrlb_jax.recursion.horizon import Rows
-from pcrlb_jax.recursion.statistics import Detections
+from pcrlb_jax.recursion.statistics import SensorInformation
 from pcrlb_jax.statespace.detection import NEVER
 from pcrlb_jax.statespace.modes import following
 
@@ -34,7 +34,9 @@ _EXTRAPOLATING = (1 + _WHOLE / 2,) * 2 + (1,) * (_WHOLE - 2) + (-_WHOLE / 4,) * 
 Recursion = Callable[[Array, Terms], tuple[Rows, Array]]
 
 
-def enumerable(view: View, length: int, chain: Array | None, detections: Detections | None) -> int:
+def enumerable(
+    view: View, length: int, chain: Array | None, detections: SensorInformation | None
+) -> int:
     """The number of sequences; or 0, if that is more than the view asks for."""
     outcomes = (1 if chain is None else chain.shape[1]) * 2 ** _sensors(view, detections)
     if length * math.log2(outcomes) > math.log2(view.sequences) + 1:
@@ -42,7 +44,7 @@ def enumerable(view: View, length: int, chain: Array | None, detections: Detecti
     return outcomes**length * (outcomes**length <= view.sequences)
 
 
-def _sensors(view: View, detections: Detections | None) -> int:
+def _sensors(view: View, detections: SensorInformation | None) -> int:
     """Those whose detections make up a sequence."""
     return detections.chances.shape[-1] if detections and view.detections else 0
 

@@ -7,11 +7,11 @@ import numpy as np
 from pcrlb_jax.bounds.further.history import History, Labels, Nested, View
 from pcrlb_jax.recursion.covariance_form import Terms
 from pcrlb_jax.recursion.jackknife import Sizes
-from pcrlb_jax.recursion.statistics import Detections, Sums
+from pcrlb_jax.recursion.statistics import InformationStatistics, SensorInformation
 
 PREFIX = "history_"
 _ARRAYS = ("start", "Q", "null", "slopes", "chain", "seed", "sound")
-_SUMS = Sums._fields[:-1]
+_SUMS = InformationStatistics._fields[:-1]
 
 
 def fields(history: History, view: View) -> dict[str, Any]:
@@ -44,11 +44,11 @@ def parsed(saved: dict[str, Any]) -> tuple[History | None, View]:
     nested = None
     if (terms := group(Terms, "nested_")) is not None:
         rest = own.get("nested_slopes"), own["nested_switches"]
-        nested = Nested(terms, group(Detections, "nested_"), *rest)
+        nested = Nested(terms, group(SensorInformation, "nested_"), *rest)
     words = (own[name].tolist() for name in Labels._fields)
     lead, count, *flags = own["view"].tolist()
     history = History(
-        sums=group(Sums, "sums_")._replace(detections=group(Detections)),
+        sums=group(InformationStatistics, "sums_")._replace(detections=group(SensorInformation)),
         nested=nested,
         sizes=Sizes(*own["sizes"].tolist()),
         labels=Labels._make(tuple(x) if isinstance(x, list) else x for x in words),

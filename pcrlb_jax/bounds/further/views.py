@@ -8,12 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import limits
-from pcrlb_jax._backend.compilation import call
-from pcrlb_jax._backend.limits import if_memory_runs_out
-from pcrlb_jax._backend.linalg import diagonal, safe_sqrt, sandwich
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.status import Status
+from pcrlb_jax._backend import call, diagonal, if_memory_runs_out, limits, safe_sqrt, sandwich
+from pcrlb_jax._util import Status, arrays
 from pcrlb_jax.bounds.further import parameters, sequences
 from pcrlb_jax.bounds.further.history import COPIES, Cases, History, View
 from pcrlb_jax.recursion import horizon

@@ -9,14 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._backend.compilation import call
-from pcrlb_jax._backend.limits import if_memory_runs_out
+from pcrlb_jax._backend import call, if_memory_runs_out
 from pcrlb_jax._checks import candidates, footprint, problems
 from pcrlb_jax._checks.methods import particle_options
-from pcrlb_jax._util import arrays, missing
-from pcrlb_jax._util.arrays import Numbers
-from pcrlb_jax._util.errors import InputError
-from pcrlb_jax._util.status import report
+from pcrlb_jax._util import InputError, Numbers, arrays, missing, report
 from pcrlb_jax.bounds.online import steps
 from pcrlb_jax.bounds.online.steps import NextBound, OnlineState
 from pcrlb_jax.diagnostics import culprit

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from pcrlb_jax._backend import lanes
-from pcrlb_jax._backend.linalg import rounding
+from pcrlb_jax._util import rounding
 from pcrlb_jax.inference.resampling import resample
-from pcrlb_jax.inference.samples import Cloud, given_detections
+from pcrlb_jax.inference.samples import FilterStepInfo, given_detections
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Measurement, Model, Stage
+from pcrlb_jax.statespace.model import Measurement, Model, StepContext
 
 _DRAWS = 128
 _GAUSSIAN_WIDTH = 0.858  # `root_width` to the fourth, in standard deviations
@@ -48,23 +48,23 @@ class Scores(NamedTuple):
     overturned: Float[Array, "*T m"]  # an angle lies beyond a whole turn
 
 
-def rank(model: Model, cloud: Cloud, stage: Stage, weighted: bool) -> Rank:
+def rank(model: Model, cloud: FilterStepInfo, context: StepContext, weighted: bool) -> Rank:
     """`weighted` says whether the predicted particles may have uneven weights."""
-    particles, seed = len(cloud.chosen), cloud.seed
+    particles, seed = len(cloud.resampled_indices), cloud.seed
     ids = np.arange(_draws_of(particles))
     chosen = ids * (particles // len(ids)) + ids * (particles % len(ids)) // len(ids)
     if weighted or model._features.detection_varies:
-        weights = given_detections(model, stage, cloud.prediction)
+        weights = given_detections(model, context, cloud.prediction)
         chosen = resample("systematic", weights, seed)[chosen]
     states = lanes.take(cloud.prediction.states, jnp.asarray(chosen))
 
     def predict(x: State, randomness: Array) -> list[Array]:
-        law = model._seen(x, stage)
+        law = model._seen(x, context)
         return [law._draw(randomness), law._centre]
 
     # Ids past the particles' own give fresh draws.
     randomness = model._measurement.traits.randomness(
-        seed, jnp.asarray(particles + ids), len(stage.y)
+        seed, jnp.asarray(particles + ids), len(context.y)
     )
     draws, centres = lanes.each(predict, states, randomness)
     # Angles have no order until the circle is cut. The cut must not depend on the measurement.
@@ -72,7 +72,7 @@ def rank(model: Model, cloud: Cloud, stage: Stage, weighted: bool) -> Rank:
 
     def compare(draw: Array, centre: Array, other: Array) -> list[Array]:
         apart = jnp.abs(model._wrap(draw - other))
-        y, draw, centre = (model._wrap(value - origin) for value in (stage.y, draw, centre))
+        y, draw, centre = (model._wrap(value - origin) for value in (context.y, draw, centre))
         below, equal = (draw < y).astype(y.dtype), (draw == y).astype(y.dtype)
         return [below, equal, y - centre, jnp.sqrt(jnp.sqrt(apart))]
 
@@ -83,7 +83,7 @@ def rank(model: Model, cloud: Cloud, stage: Stage, weighted: bool) -> Rank:
 
 
 def scores(
-    model: Model, ranks: Rank, stages: Stage, particles: int, seed: UInt32[Array, "2"]
+    model: Model, ranks: Rank, contexts: StepContext, particles: int, seed: UInt32[Array, "2"]
 ) -> Scores:
     """From a record's T rows of ranks."""
     draws = _draws_of(particles)
@@ -93,14 +93,14 @@ def scores(
     share = (draws * ranks.below + jitter * (draws * ranks.equal + 1)) / (draws + 1)
     signed = jnp.clip(2 * share - 1, -0.999999, 0.999999).astype(jnp.float32)  # quicker to compile
     score = math.sqrt(2) * jax.lax.erf_inv(signed).astype(width.dtype)
-    judged = stages.measured & jnp.isfinite(ranks.miss + width)
-    judged &= rounding(width.dtype) * jnp.abs(stages.y) < _COARSE * width
+    judged = contexts.measured & jnp.isfinite(ranks.miss + width)
+    judged &= rounding(width.dtype) * jnp.abs(contexts.y) < _COARSE * width
     if not model._measurement.traits.discrete:  # a record of zeros only marks what was measured
-        judged &= jnp.any(stages.y != 0, axis=0)
+        judged &= jnp.any(contexts.y != 0, axis=0)
     lagged = score * _previous(score, judged)
     is_angle = jnp.array([index in model.angles for index in range(width.shape[1])])
     found = (score, score**2, lagged, ranks.miss, width, jnp.log1p((ranks.miss / width) ** 2))
-    overturned = is_angle & (jnp.abs(stages.y) > 2.2 * math.pi)
+    overturned = is_angle & (jnp.abs(contexts.y) > 2.2 * math.pi)
     return Scores(*(jnp.where(judged, x, 0.0) for x in (jnp.ones_like(score), *found, overturned)))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._util.arrays import is_concrete
+from pcrlb_jax._util import is_concrete
 from pcrlb_jax.diagnostics.fit.verdict import CHECKS, FEWEST, Verdict
 
 if TYPE_CHECKING:

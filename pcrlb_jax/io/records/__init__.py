@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.assembly import Records, assemble, records_of
 from pcrlb_jax.io.records.request import Request
 from pcrlb_jax.io.records.roles import assign

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from pcrlb_jax._backend import limits
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.request import Request, option
 from pcrlb_jax.io.records.table import TEXT, Table, bare, matches
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.cells import UNCALCULATED
 from pcrlb_jax.io.records.numbers import as_text, numbers, refuse_sentinel
 from pcrlb_jax.io.records.request import Request, option

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.cells import Row, as_names, filled, is_comment, is_date, is_value, is_word
 from pcrlb_jax.io.records.request import Request, option
 from pcrlb_jax.io.records.table import matches

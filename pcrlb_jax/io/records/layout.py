@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcrlb_jax._backend import limits
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.cells import Row, filled, is_comment, is_value, is_word
 from pcrlb_jax.io.records.header import find_top
 from pcrlb_jax.io.records.request import Request, option

@@ -4,8 +4,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from pcrlb_jax._util import arrays
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, arrays
 
 Choice = tuple[str | int, ...]  # columns, by name or position
 

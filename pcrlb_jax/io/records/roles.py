@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcrlb_jax._util.errors import InputError, warn
+from pcrlb_jax._util import InputError, warn
 from pcrlb_jax.io.records.cells import is_date, is_missing, is_value
 from pcrlb_jax.io.records.numbers import numbers
 from pcrlb_jax.io.records.request import Request, option

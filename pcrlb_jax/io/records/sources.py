@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from pcrlb_jax._backend import limits
-from pcrlb_jax._util import archives, output_files
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError, archives, output_files
 from pcrlb_jax.io.records import arrays, matlab, text, workbook
 from pcrlb_jax.io.records.request import Request
 from pcrlb_jax.io.records.table import Table

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.cells import BLANKS, Row, is_comment, is_missing, is_value
 from pcrlb_jax.io.records.layout import HEAD, tabulate
 from pcrlb_jax.io.records.request import Request, option

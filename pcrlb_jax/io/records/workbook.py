@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from pcrlb_jax._util.errors import InputError
+from pcrlb_jax._util import InputError
 from pcrlb_jax.io.records.cells import BLANKS, UNCALCULATED, Row, is_value
 from pcrlb_jax.io.records.layout import HEAD, tabulate
 from pcrlb_jax.io.records.request import Request, option
