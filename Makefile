@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest -n 2 --dist loadfile --no-loadscope-reorder
 # Every entry point, filter and further bound, and the closed forms, in a few minutes.
-SHORT := tests/released/test_figures.py tests/test_linear.py
+SHORT := tests/released/test_figures.py tests/bounds/test_linear.py
 # These test the code that reads JAX's own programs, which a new JAX breaks first.
-INTERNALS := tests/frozen tests/lanes/test_each.py
+INTERNALS := tests/tracing tests/backend/test_particles.py
 NEWEST := .venv/newest
 OLDEST := .venv/oldest
 GPU_COMPILER := .venv/gpu-compiler
@@ -35,12 +35,13 @@ test-newest: $(NEWEST)/has-test
 	$(NEWEST)/bin/$(PYTEST) $(SHORT) $(INTERNALS)
 
 test-oldest: $(OLDEST)/has-test
-	$(OLDEST)/bin/$(PYTEST) $(SHORT) $(INTERNALS) tests/test_result.py
+	$(OLDEST)/bin/$(PYTEST) $(SHORT) $(INTERNALS) tests/bounds/test_result.py
 
 lint: .venv/has-lint .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports --no-cache --no-logo
 
 speed: .venv/has-peers
 	$(BIN)/python benchmarks/speed.py

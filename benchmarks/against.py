@@ -6,15 +6,17 @@ Each version has a process of its own. They take turns, since the machine's spee
 """
 
 import argparse
+import dataclasses
 import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from unittest import mock
 
+import jax
 import numpy as np
 from speed_jobs import users_model
 from timing import Job, Worker
@@ -32,6 +34,25 @@ def simulated() -> Job:
     return lambda: pcrlb.from_simulation(users_model(), steps=60, sequences=200_000).rmse
 
 
+def derived() -> Job:
+    return lambda: pcrlb.from_simulation(users_model(), steps=60, sequences=2000).smoothed().rmse
+
+
+def gradient(y: np.ndarray) -> Job:
+    def size(gamma: float) -> jax.Array:
+        model = pcrlb.models.ballistic()
+        model = dataclasses.replace(model, params=model.params | {"gamma": gamma})
+        return pcrlb.from_measurements(model, y, particles=200).rmse.sum()
+
+    differentiate = jax.jit(jax.grad(size))
+    return lambda: differentiate(1.0)
+
+
+def online(y: np.ndarray) -> Job:
+    tracker = pcrlb.Online(users_model())
+    return lambda: tracker.bound(reduce(tracker.step, y, tracker.init())).rmse
+
+
 def worker(folder: Path | str, build: Callable[[], Job]) -> Worker:
     with mock.patch.object(sys, "path", [str(folder), *sys.path]):  # a new process inherits it
         return Worker(build)
@@ -47,7 +68,11 @@ def main() -> None:
         "Ballistic, M = 200": partial(measured, y),
         "The regularised filter": partial(measured, y, filter="regularised"),
         "Full pairs, M = 8, N = 200": partial(measured, y[:8], particles=200, pairs="full"),
+        "The UKF": partial(measured, y, filter="ukf"),
         "200,000 simulated paths": simulated,
+        "2,000 paths, smoothed": derived,
+        "A gradient, M = 40, N = 200": partial(gradient, y[:40]),
+        "20 steps online": partial(online, y[0, :20]),
     }
     print(f"| Job | Warm, s | × {options.commit} | First call, s | × {options.commit} |")
     print("|---|--:|--:|--:|--:|")

@@ -20,21 +20,32 @@ import numpy as np
 import speed_jobs
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._backend import compilation, lanes
+from pcrlb_jax._backend import compilation
+from pcrlb_jax._backend.draws import RandomStream
+from pcrlb_jax._backend.lanes.batch import Particles
 from pcrlb_jax._parallel.reduce import ChunkedReduce
-from pcrlb_jax.diagnostics import fit
-from pcrlb_jax.filters.posterior import particle_filter as loop
-from pcrlb_jax.inference import updates
-from pcrlb_jax.information import expectations
-from pcrlb_jax.statespace.clutter import reduction
+from pcrlb_jax.bounds.further.views import terms
+from pcrlb_jax.diagnostics.filter_health import ParticleHealth
+from pcrlb_jax.diagnostics.fit.ranks import ModelFit
+from pcrlb_jax.inference import bootstrap
+from pcrlb_jax.inference.resampling import Resampler
+from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.transition import Transition
 
 PARTS = {
-    "Draws": [(lanes, "normal")],
-    "The model, f and h": [(loop, "propagate"), (updates, "fits_of")],
-    "Jacobians and their sums, in one loop": [(expectations, "moved"), (expectations, "sensed")],
-    "Weights": [(updates, "weigh")],
-    "Resampling": [(loop, "resample"), (lanes, "take")],
-    "Checks of the track and the fit": [(reduction, "watch"), (fit, "rank"), (fit, "scores")],
+    "Draws": [(RandomStream, "normals")],
+    "The model, f and h": [(Transition, "propagate"), (Measurement, "log_likelihoods")],
+    "Jacobians and their sums, in one loop": [
+        (terms, "transition_information"),
+        (terms, "expected_fisher_information"),
+    ],
+    "Weights": [(bootstrap, "reweight")],
+    "Resampling": [(Resampler, "draw"), (Particles, "take")],
+    "Checks of the track and the fit": [
+        (ParticleHealth, "from_step"),
+        (ModelFit, "from_step"),
+        (ModelFit, "from_record"),
+    ],
 }
 OTHER = "Other kernels: copies, and each record's totals"
 DISPATCH = "XLA's dispatch of the kernels"

@@ -38,7 +38,7 @@ def sobol(generator: Generator, size: int) -> np.ndarray:
 def path_maker(model: pcrlb.Model, steps: int) -> Callable[[np.ndarray], jax.Array]:
     def advance(x: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
         step = pcrlb.Step(row[0], 1.0 * row[0], 1.0, None, model.params)
-        x = model._transition(x, step)._draw(row[1])
+        x = model.transition(x, step)._draw(row[1])
         return x, x
 
     def path(noise: jax.Array) -> jax.Array:

@@ -6,10 +6,12 @@ The job is ballistic case 1, in float64, with T = 60. All run in one process and
 """
 
 import argparse
+import runpy
 import statistics
 import time
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -19,6 +21,11 @@ from speed_jobs import PARTICLES, RECORDS, SENSOR_SD, STEPS, Q, move, sense, use
 import pcrlb_jax as pcrlb
 
 ADDITIVE = users_model()
+EXAMPLES = {
+    name: value
+    for path in (Path(__file__).parents[1] / "docs" / "examples").glob("*.py")
+    for name, value in runpy.run_path(str(path)).items()
+}
 COMMON = {"prior": ADDITIVE.prior, "angles": [1]}
 
 
@@ -65,6 +72,9 @@ MODELS = {
         lambda x, _: pcrlb.Gaussian(sense(x), SENSOR_SD**2),
         **COMMON,
     ),
+    "`general`, a user's Gumbel sensor in closed form": pcrlb.general(
+        gaussian_motion, lambda x, _: EXAMPLES["Gumbel"](sense(x), SENSOR_SD), **COMMON
+    ),
     "`general`, a user's own densities": pcrlb.general(
         lambda x, _: OwnGaussian(move(x), np.linalg.cholesky(Q)),
         lambda x, _: OwnGaussian(sense(x), np.diag(SENSOR_SD)),
@@ -110,6 +120,7 @@ def main() -> None:
     for options in OPTIONS:
         [(name, value)] = options.items()
         jobs[f"`additive`, `{name}={value!r}`".replace("'", '"')] = (ADDITIVE, options)
+    jobs["`additive`, a user's own filter"] = (ADDITIVE, {"filter": EXAMPLES["SeveralTries"](1)})
     compare(jobs, RECORDS, rounds)
     print(f"\n| M = 16, N = {PARTICLES} {head}")
     kinds = ("ancestor", "full", "diagonal")

@@ -1,5 +1,6 @@
 """The posterior Cramér-Rao lower bound, from a model in plain JAX and from measurements alone."""
 
+from pcrlb_jax import data, filters, models
 from pcrlb_jax._util.errors import BoundWarning, InputError
 from pcrlb_jax.analysis.comparison import compare
 from pcrlb_jax.analysis.comparison.result import Comparison
@@ -8,30 +9,34 @@ from pcrlb_jax.analysis.study.design import Design
 from pcrlb_jax.analysis.study.elasticities import Sensitivity
 from pcrlb_jax.analysis.study.optimize import optimize
 from pcrlb_jax.analysis.study.sensitivity import sensitivity
+from pcrlb_jax.bounds.custom import CustomBound
 from pcrlb_jax.bounds.entry_points import from_measurements, from_simulation, from_states
 from pcrlb_jax.bounds.measures import lambda_j, trace_bound
 from pcrlb_jax.bounds.online import Online
 from pcrlb_jax.bounds.result import Bound
+from pcrlb_jax.distributions.closed_form import ClosedForm
 from pcrlb_jax.distributions.gaussian import Gaussian, GaussianMixture
 from pcrlb_jax.distributions.independent import Laplace, Poisson, Rayleigh, StudentT
 from pcrlb_jax.filters.posterior import Posterior, one_step_smoother, particle_filter
 from pcrlb_jax.io.loading import load
 from pcrlb_jax.io.records import read_records
 from pcrlb_jax.io.records.assembly import Records
+from pcrlb_jax.recursion.from_terms import covariance_recursion
+from pcrlb_jax.recursion.step import Terms
 from pcrlb_jax.statespace.constructors import additive, general, nonadditive
 from pcrlb_jax.statespace.extensions import with_detection, with_modes, with_outputs, with_unknown
 from pcrlb_jax.statespace.kernels import Step
 from pcrlb_jax.statespace.model import Model
-
-# isort: split
-from pcrlb_jax import data, filters, models  # last, since models are built on the names above
+from pcrlb_jax.statespace.step_context import StepModel
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Bound",
     "BoundWarning",
+    "ClosedForm",
     "Comparison",
+    "CustomBound",
     "Design",
     "Gaussian",
     "GaussianMixture",
@@ -45,9 +50,12 @@ __all__ = [
     "Records",
     "Sensitivity",
     "Step",
+    "StepModel",
     "StudentT",
+    "Terms",
     "additive",
     "compare",
+    "covariance_recursion",
     "data",
     "filters",
     "from_measurements",

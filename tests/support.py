@@ -1,7 +1,9 @@
 """Models, files and tolerances that several tests share."""
 
 import json
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ import pcrlb_jax as pcrlb
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SAVED = Path(__file__).parent / "saved"
+EXAMPLES = Path(__file__).resolve().parents[1] / "docs" / "examples"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
 may_lose_track = pytest.mark.filterwarnings("ignore:The filter lost the track")
 
@@ -66,3 +69,8 @@ def assert_slope_matches_differences(function, at):
     """One compiled program gives both the values and the gradient."""
     both = jax.jit(jax.value_and_grad(function))
     assert_allclose(both(at)[1], (both(at + 1e-5)[0] - both(at - 1e-5)[0]) / 2e-5, rtol=1e-6)
+
+
+def example(name):
+    """The names that a file in docs/examples defines."""
+    return SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from gpu.jobs import GRAD, PLAIN, Job
-from pcrlb_jax import _backend
-from pcrlb_jax._backend import compilation, limits
+from pcrlb_jax._backend import choice, compilation, limits
 from pcrlb_jax.statespace import run_context
 
 Programs = list[tuple[jax.stages.Lowered, int]]
@@ -59,7 +58,7 @@ def _of_a_plain_call(job: Job, y: Any, card: Any) -> Programs:
         return ready, False
 
     with (
-        mock.patch.dict(os.environ, {_backend.VARIABLE: "plain"}),
+        mock.patch.dict(os.environ, {choice.VARIABLE: "plain"}),
         mock.patch.object(limits, "memory", lambda on_device: memory),
         mock.patch.object(compilation, "_executable", caught),
     ):

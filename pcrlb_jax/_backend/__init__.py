@@ -6,8 +6,8 @@ How the particles are laid out, and what a CPU does otherwise than a GPU, is kno
 
 from pcrlb_jax._backend.choice import backend, default_device, on_cpu
 from pcrlb_jax._backend.compilation import call, compiled
-from pcrlb_jax._backend.lanes.batch import Batch
-from pcrlb_jax._backend.lanes.draws import Seed, uniform
+from pcrlb_jax._backend.draws import RandomStream, Seed, branch_seed, threefry, uniform_draws
+from pcrlb_jax._backend.lanes.batch import Particles
 from pcrlb_jax._backend.limits import if_memory_runs_out
 from pcrlb_jax._backend.linalg import (
     Factor,
@@ -26,4 +26,17 @@ from pcrlb_jax._backend.linalg import (
     symmetric,
     units,
 )
+from pcrlb_jax._backend.loops import map_records, map_steps, recomputed, scan_steps
+from pcrlb_jax._backend.particles import (
+    Gram,
+    WeightedSample,
+    expect,
+    expect_and_varies,
+    expect_if,
+    map_particles,
+    map_terms,
+    move,
+    softmax_or,
+)
+from pcrlb_jax._backend.plain import Scalar, Weights
 from pcrlb_jax._backend.unmeasured import by_component, cut_unless

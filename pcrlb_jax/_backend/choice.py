@@ -31,12 +31,13 @@ def backend() -> Plain:
 
 
 def default_device() -> Any:
+    """Return the device on which JAX would now put a new array."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def on_cpu() -> bool:
-    """Whether XLA's CPU runtime will run the code. Its hazards hold for either back end."""
+    """Return whether XLA's CPU runtime will run the code. Its hazards hold for either back end."""
     return default_device().platform == "cpu"
 
 

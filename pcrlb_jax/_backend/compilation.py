@@ -57,7 +57,7 @@ class _Program:
 def compiled(
     function: Callable[..., Any], traced: bool, *example: Any, brief: bool = False
 ) -> Callable[..., Any]:
-    """`function`, for arguments like `example`. Leaves that are not arrays are static.
+    """Return `function` compiled for arguments like `example`, with all but arrays static.
 
     Any function of the user's among the arguments must be frozen. Unless it is traced, the result
     compiles in the background, and any thread may call it. A `brief` run is not worth the
@@ -93,7 +93,7 @@ def compiled(
 
 
 def call(function: Callable[..., Any], traced: bool, *args: Any) -> Any:
-    """`function(*args)`, compiled."""
+    """Compile `function` for these arguments, unless that is done already, and call it."""
     return compiled(function, traced, *args)(*args)
 
 
@@ -133,7 +133,7 @@ def _executable(program: _Program, types: tuple, brief: bool) -> tuple[Future, b
 
 
 def traced_for(program: _Program, types: tuple) -> jax.stages.Traced:
-    """A plain call's program, for the default device."""
+    """Return a plain call's program, for the default device."""
     return jax.jit(lambda arrays: program.run(arrays)).trace(list(types))
 
 

@@ -16,6 +16,7 @@ _BRANCHES = 12  # a sum of more terms than this gets a kernel of its own
 
 
 def columns(array: Shaped[Array, "*shape N"], indices: Any) -> Array:
+    """Return `array[..., indices]`. The indices must be in range."""
     return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

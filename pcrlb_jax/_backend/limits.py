@@ -23,6 +23,7 @@ _JAX_SHARE = 0.75  # of a GPU's memory, which JAX takes when it starts
 
 
 def require_file(source: str, size: int) -> None:
+    """Refuse a file of so many bytes if it is past the limit, or would not fit in memory."""
     remedy = "Split it into records, or keep only the columns that you need."
     if size > _FILE_BYTES:
         raise InputError(
@@ -32,6 +33,7 @@ def require_file(source: str, size: int) -> None:
 
 
 def require_cells(source: str, cells: int) -> None:
+    """Refuse a table of so many cells if it is past the limit, or would not fit in memory."""
     remedy = "Keep only the columns and rows that you need."
     if cells > _CELLS:
         raise InputError(
@@ -41,12 +43,14 @@ def require_cells(source: str, cells: int) -> None:
 
 
 def require_counts(**counts: int) -> None:
+    """Refuse any number of particles, sequences or steps that is past its limit."""
     for name, count in counts.items():
         if count > _COUNTS[name]:
             raise InputError(f"{name} is {count:,}, and the limit is {_COUNTS[name]:,}. Use fewer.")
 
 
 def require_work(particles: int, sequences: int, dimension: int) -> None:
+    """Refuse a job whose product of these three is past the limit."""
     if (work := particles * sequences * dimension) > _WORK:
         raise InputError(
             f"particles × sequences × dimension is {particles:,} × {sequences:,} × {dimension} = "
@@ -55,6 +59,7 @@ def require_work(particles: int, sequences: int, dimension: int) -> None:
 
 
 def require_memory(job: str, size: float, remedy: str, on_device: bool = False) -> None:
+    """Refuse a job that needs `size` bytes, if this process may not use so many."""
     if size < 2**26:  # not worth a look
         return
     if size > (room := memory(on_device)):
@@ -65,7 +70,7 @@ def require_memory(job: str, size: float, remedy: str, on_device: bool = False) 
 
 
 def if_memory_runs_out(remedy: str) -> Callable[[Function], Function]:
-    """For an entry point. The estimates know neither the model's own arrays nor other programs."""
+    """Make an entry point name this remedy when memory runs out in spite of our estimates."""
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -91,7 +96,7 @@ def _amount(size: float) -> str:
 
 
 def memory(on_device: bool) -> float:
-    """The bytes that this process may use."""
+    """Return the bytes that this process may use."""
     device = default_device() if on_device else None
     if device is None or device.platform == "cpu":
         return _host_memory()

@@ -34,64 +34,68 @@ class Factor(NamedTuple):
 
 
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Return the symmetric part of each matrix."""
     return (matrix + matrix.mT) / 2
 
 
 def product(
     left: Float[Array, "*batch n n"], right: Float[Array, "*batch n n"]
 ) -> Float[Array, "*batch n n"]:
-    """`left @ right`. For a batch of tiny matrices, a library call on each costs far more."""
+    """Return `left @ right`. For a batch of tiny matrices, a library call costs far more."""
     if left.shape[-1] > 6:
         return left @ right
     return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
 
 
 def sandwich(outer: Float[Array, "*batch k n"], inner: Float[Array, "*batch n n"]) -> Array:
+    """Return `outer @ inner @ outer.T`, exactly symmetric."""
     return symmetric(product(product(outer, inner), outer.mT))
 
 
 def gram(rows: Float[Array, "*batch m n"]) -> Float[Array, "*batch n n"]:
+    """Return `rows.T @ rows`."""
     return rows.mT @ rows if rows.ndim == 2 else product(rows.mT, rows)
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """Return each matrix's diagonal, in the way that is fastest on this device."""
     return backend().diagonal(matrix)
 
 
 def safe_sqrt(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The square root, with a finite gradient at zero."""
+    """Return the square root, with a finite gradient at zero."""
     zero = variance == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
 
 
 def log_of(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """With a finite derivative where a weight is zero."""
+    """Return the logarithms, with a finite derivative where a weight is zero."""
     return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
 
 
 def units(covariance: Matrix) -> Float[Array, " n"]:
-    """Each component's standard deviation, or 1 where it has none."""
+    """Return each component's standard deviation, or 1 where it has none."""
     variance = jnp.abs(diagonal(jax.lax.stop_gradient(covariance)))
     return jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
 def invert(matrix: Matrix) -> tuple[Matrix, Float[Array, ""]]:
-    """The inverse, and the log of the determinant's size."""
+    """Return the inverse, and the log of the determinant's size."""
     return _gauss_jordan(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def solved(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """`jnp.linalg.solve`; or for a matrix that the back end unrolls, without a library's calls."""
+    """Act as `jnp.linalg.solve`, without a library's calls if the back end unrolls the matrix."""
     return (eliminated if backend().unrolls(len(matrix)) else jnp.linalg.solve)(matrix, right)
 
 
 def eliminated(matrix: Matrix, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """As `jnp.linalg.solve`."""
+    """Act as `jnp.linalg.solve`, and never call LAPACK."""
     return _gauss_jordan(matrix, right)[0]
 
 
 def _gauss_jordan(matrix: Matrix, right: Float[Array, "n k"]) -> tuple[Array, Float[Array, ""]]:
-    """For a large batch of small matrices, LAPACK can deadlock, as `_compile` explains."""
+    """For a large batch of small matrices, LAPACK can deadlock, as `_tracing.lapack` explains."""
     n = len(matrix)
     if n == 1:
         return right / matrix, jnp.log(jnp.abs(matrix[0, 0]))
@@ -113,7 +117,7 @@ def _gauss_jordan(matrix: Matrix, right: Float[Array, "n k"]) -> tuple[Array, Fl
 
 
 def diagonal_factor(variances: Float[Array, " n"]) -> Factor:
-    """`factor` for independent components. A negative variance gives NaN."""
+    """Return the `Factor` of independent components. A negative variance gives NaN."""
     zero, on = variances == 0, jnp.eye(len(variances), dtype=bool)
     deviations = jnp.sqrt(jnp.where(zero, 1, variances))
     parts = (jnp.where(zero, 0, deviations), jnp.where(zero, 0, 1 / deviations), zero)
@@ -122,7 +126,7 @@ def diagonal_factor(variances: Float[Array, " n"]) -> Factor:
 
 
 def factor(covariance: Matrix, scale: Float[Array, " n"] | None = None) -> Factor:
-    """Pivoted Cholesky elimination on the correlations, so that units do not decide the rank.
+    """Factor by pivoted Cholesky elimination on the correlations, so that units decide no rank.
 
     Unlike an eigendecomposition, it has a finite gradient at repeated eigenvalues. `scale`
     is the size against which each component is judged: its own standard deviation by default.

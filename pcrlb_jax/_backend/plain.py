@@ -24,6 +24,8 @@ _SHORT = 8
 
 
 class Plain:
+    """Ordinary JAX, as an accelerator runs it best."""
+
     side_by_side = True
     """Whether records are computed at once, under `vmap`, and not in turn."""
 
@@ -37,6 +39,7 @@ class Plain:
         return [*scalars, *lanes]
 
     def elementwise(self, primitive: Primitive, params: dict[str, Any], *arrays: Any) -> Array:
+        """Apply an elementwise primitive to these arrays."""
         return primitive.bind(*arrays, **params)
 
     def stores_terms(self, weights: Weights) -> bool:
@@ -76,6 +79,7 @@ class Plain:
         return weights.sum() ** 2 / jnp.sum(weights**2)
 
     def cumsum(self, values: Int[Array, " N"]) -> Int[Array, " N"]:
+        """Act as `jnp.cumsum`, in the values' own type."""
         return jnp.cumsum(values, dtype=values.dtype)
 
     def count_reached(self, ends: Int[Array, " N"]) -> Int[Array, " N"]:
@@ -106,4 +110,5 @@ class Plain:
         return gather.rows(array, index)
 
     def diagonal(self, matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+        """Return each matrix's diagonal."""
         return jax.lax.collapse(matrix, -2)[..., :: matrix.shape[-1] + 1]

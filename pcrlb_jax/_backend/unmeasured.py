@@ -1,6 +1,6 @@
 """Keep a component that was not measured out of reverse-mode gradients.
 
-Its value is masked afterwards, but going backward, zero times its NaN or infinite slope is NaN.
+Its value is masked afterwards, but going backward, zero times its non-finite derivative is NaN.
 So each component gets its own copy of the function, whose inputs are cut off if it is missing.
 """
 
@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax.core import Tracer, eval_jaxpr
 from jaxtyping import Array, Bool
 
-from pcrlb_jax._backend import lanes
+from pcrlb_jax._backend.lanes.batch import Particles
+from pcrlb_jax._backend.particles import map_particles
 
 _UNROLLED = 8  # components; with more, only a wholly missing row is cut off
 
 
 def by_component(function: Callable[..., Any], measured: Bool[Array, " m"], *args: Any) -> Any:
-    """`function(*args)`, each of whose arrays has a row for each component, or serves them all."""
+    """Return `function(*args)`, whose rows pass a gradient only if they are `measured`."""
     program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     inputs, m = (program.consts, jax.tree.leaves(args)), len(measured)
 
@@ -28,7 +29,7 @@ def by_component(function: Callable[..., Any], measured: Bool[Array, " m"], *arg
 
     def rows(index: int) -> list[Array | None]:
         # Entry by entry, so that the other rows of this copy are never touched on the way back.
-        values = lanes.each(lambda _: run(measured[index]), lanes.split(jnp.zeros(1)))
+        values = map_particles(lambda _: run(measured[index]), Particles.from_array(jnp.zeros(1)))
         return [_row(value, index) if value.shape[:1] == (m,) else None for value in values]
 
     if m > _UNROLLED:
@@ -40,7 +41,7 @@ def by_component(function: Callable[..., Any], measured: Bool[Array, " m"], *arg
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def _row(value: lanes.Batch, index: int) -> Array:
+def _row(value: Particles, index: int) -> Array:
     if value.part_shape:
         return value.parts[0][index]
     width = len(value.parts) // value.shape[0]
@@ -48,7 +49,7 @@ def _row(value: lanes.Batch, index: int) -> Array:
 
 
 def cut_unless(used: Bool[Array, ""], tree: Any) -> Any:
-    """The same values, through which derivatives pass only if `used`."""
+    """Return the same values, through which derivatives pass only if `used`."""
 
     def cut(leaf: Any) -> Any:
         traced = isinstance(leaf, Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -10,15 +10,15 @@ from pcrlb_jax._checks.schedules import Schedule, of_all_processes, padded
 from pcrlb_jax._parallel.layout import Share
 from pcrlb_jax._parallel.processes import Processes
 from pcrlb_jax._tracing.fingerprints import fingerprint
-from pcrlb_jax._util import InputError
+from pcrlb_jax._util import InputError, row_of
 
 
 def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, Any, Share, int]:
-    """As if one process had them all, in the order of the processes; and how many that is.
+    """Return the records as if one process had them all, and how many that is.
 
     The rows come longest first. Measurements are NaN after their end.
     """
-    plan, length = problem.schedule, len(problem.schedule.steps.k)
+    plan, length = problem.schedule, problem.length
     lengths = np.full(len(data), length) if plan.own.live is None else plan.own.live.sum(axis=1)
     mine = fingerprint(jax.tree.leaves((data, plan.steps, plan.own, plan.clocks))).digest
     told = processes.exchange(lengths=lengths, records=mine, **_longest(plan, lengths))
@@ -30,7 +30,7 @@ def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, 
     index = sum(len(each["lengths"]) for each in told[: processes.rank]) + np.arange(len(data))
     places = np.argsort(np.argsort(-everyone, kind="stable"))[index]
     order = np.argsort(places)
-    own = jax.tree.map(lambda rows: rows[order], plan.own)
+    own = row_of(plan.own, order)
     own = own if own.live is None else own._replace(index=index[order].astype(np.int32))
     if own.live is not None:
         data = padded(data[order], everyone.max() - length, np.nan)

@@ -14,7 +14,7 @@ _SHAPES = (
 
 
 def checked(y: Any) -> tuple[Numbers, np.ndarray | None]:
-    """With shape `(M, T, K, m)`; and the records' lengths, if they differ."""
+    """Return scans of shape `(M, T, K, m)`, and the records' lengths if they differ."""
     y = missing.listed(y)
     scans = arrays.in_working_precision(_padded("y", y))
     if scans.ndim not in (3, 4) or not scans.size:
@@ -29,6 +29,7 @@ def checked(y: Any) -> tuple[Numbers, np.ndarray | None]:
 
 
 def of_size(scans: Numbers, m: int) -> Numbers:
+    """Return the scans, unless their candidates have other than m components."""
     if scans.shape[3] != m:
         raise InputError(
             f"y has {scans.shape[3]} components in each candidate, and the model {m}. {_SHAPES}"
@@ -37,7 +38,7 @@ def of_size(scans: Numbers, m: int) -> Numbers:
 
 
 def one(scan: Numbers, m: int) -> Numbers:
-    """A single scan, `(K, m)`. It may be empty."""
+    """Return a single scan, `(K, m)`. It may be empty."""
     if not scan.size or missing.widened(scan, (1, m)) is not scan:
         return np.full((1, m), np.nan, scan.dtype)
     if scan.ndim != 2 or scan.shape[1] != m:

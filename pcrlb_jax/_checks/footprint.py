@@ -13,29 +13,32 @@ _COPIES = 3  # of the results, while they are gathered and pooled
 
 
 def of_bound(problem: Problem, sizes: Sizes) -> None:
-    n, groups = len(problem.model.names), sizes.groups + sizes.reruns
-    detector = problem.model._detector
-    matrices = (7 + (detector.count + 1 if detector else 0)) * problem.model._mode_count
-    kept = (groups + 1) * (matrices * n * n + 10 * problem.m + len(KINDS))
+    """Refuse a bound whose groups' totals, or one record's particles, would not fit."""
+    n, groups = problem.model.n, sizes.groups + sizes.reruns
+    detector = problem.model.detector
+    matrices = (7 + (detector.count + 1 if detector else 0)) * problem.model.mode_count
+    kept = (groups + 1) * (matrices * n * n + 10 * problem.model.m + len(KINDS))
     _require(problem, sizes.particles, _COPIES * kept)
 
 
 def of_tracks(problem: Problem, particles: int) -> None:
-    n = len(problem.model.names)
+    """Refuse a filter whose estimates, or one record's particles, would not fit."""
+    n = problem.model.n
     kept = problem.records * (n * n + 3 * n + len(KINDS))
     _require(problem, particles, _COPIES * kept)
 
 
 def of_simulation(problem: Problem, candidates: int) -> None:
-    n, m = len(problem.model.names), problem.m * candidates
+    """Refuse a simulation whose paths and scans of so many candidates would not fit."""
+    n, m = problem.model.n, problem.model.m * candidates
     _require(problem, 0, _COPIES * (problem.records * (n + m) + 2 * n * n + len(KINDS)))
 
 
 def _require(problem: Problem, particles: int, for_each_step: int) -> None:
-    n, records, steps = len(problem.model.names), problem.records, len(problem.schedule.steps.k)
+    n, records, steps = problem.model.n, problem.records, problem.length
     limits.require_work(max(particles, 1), records, n)
     parts = {
-        "Use fewer particles.": workspace(particles, n, problem.m),
+        "Use fewer particles.": workspace(particles, n, problem.model.m),
         "Use fewer steps or sequences, or cut a long record into parts.": steps * for_each_step,
         "Use fewer sequences.": 2 * records * problem.traced,  # one program lists them all
     }

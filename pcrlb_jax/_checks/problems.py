@@ -1,78 +1,111 @@
 """Refuse or reshape a call's arguments before anything is compiled."""
 
 import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._backend import limits
+from pcrlb_jax._backend import call, limits
 from pcrlb_jax._checks import candidates
 from pcrlb_jax._checks.schedules import Schedule, is_coarse, schedule
-from pcrlb_jax._util import InputError, Numbers, arrays, missing, warn
-from pcrlb_jax.statespace import trace_model
-from pcrlb_jax.statespace.model import Model
+from pcrlb_jax._util import (
+    InputError,
+    Numbers,
+    arrays,
+    is_concrete,
+    missing,
+    require_choice,
+    row_of,
+    warn,
+)
+from pcrlb_jax.statespace.kernels import Additive
+from pcrlb_jax.statespace.model import Model, has_clutter, require_model
+from pcrlb_jax.statespace.run_context import RunContext, share
 from pcrlb_jax.statespace.specialise import INFORMATION
-from pcrlb_jax.statespace.validate_extensions import require_estimator
+from pcrlb_jax.statespace.trace_model import trace_model
+from pcrlb_jax.statespace.traced import TracedModel
+
+
+class Timing(NamedTuple):
+    """A call's `times`, `t0` and `inputs`, as they were given."""
+
+    times: Any = None
+    t0: Any = None
+    inputs: Any = None
 
 
 class Problem(NamedTuple):
     """A model and a schedule that fit each other."""
 
-    model: Model
+    model: TracedModel
     schedule: Schedule
     records: int
-    m: int
-    counts: bool  # the measurements are whole numbers
     traced: bool  # under a transformation of the user's
+
+    @property
+    def length(self) -> int:
+        return len(self.schedule.steps.k)
+
+    def run_context(self, key: PRNGKeyArray, others: Any = (), gaps: bool = False) -> RunContext:
+        """Compute what all records share, ready for a gradient if it or `others` are traced.
+
+        `gaps` says whether some measurements may be missing.
+        """
+        model, own, steps = self.model, self.schedule.own, self.schedule.first_record()
+        same_Q = isinstance(kernel := model.transition, Additive) and model.modes is None
+        same_Q = same_Q and (not own.changes_steps or eqx.is_array(kernel.noise))  # pyright: ignore
+        shared = call(share, self.traced, model, steps, key, same_Q)
+        null = None if self.traced or shared.Q_factor is None else shared.Q_factor.null
+        definite = null is not None and is_concrete(null) and not np.asarray(null).any()
+        traced = self.traced or arrays.is_traced((model, steps, shared, others))
+        model = replace(model, guards_gaps=gaps and traced)
+        return RunContext(model, steps, shared, traced, definite)
 
 
 def problem(
     model: Any,
     records: int,
     length: int,
-    times: Any,
-    t0: Any,
-    inputs: Any,
+    when: Timing,
     information: Any = "auto",
-    lengths: np.ndarray | None = None,
+    lengths: Any = None,
 ) -> Problem:
+    """Check and trace a model for so many records, which end at their `lengths` if those differ."""
     require_model(model)
     limits.require_counts(sequences=records, steps=length)
     limits.require_memory(f"A schedule of {length:,} steps", 100 * length, "Use fewer steps.")
-    choice("information", information, INFORMATION)
+    require_choice("information", information, INFORMATION)
     model = dataclasses.replace(model, params=arrays.with_array_leaves(model.params, int))
     model = arrays.in_working_precision(arrays.with_array_leaves(model, float))
-    plan = schedule(records, length, times, t0, inputs, lengths)
-    model, found = trace_model.inspect(model, plan.first_record(), information)
-    require_estimator(model, information)
-    if found.reads_time:
+    plan = schedule(records, length, *when, lengths)
+    model = trace_model(model, plan.example_step(), length, information)
+    if model.findings.reads_time:
         plan.faults["coarse_times"] |= is_coarse(plan.clocks, arrays.float_type())
-    if found.ignores_durations:
-        repeated = (plan.clocks[:, 2:] == plan.clocks[:, 1:-1]) & _live(plan)[:, 1:]
+    if model.findings.ignores_durations:
+        live = np.ones((1, length), bool) if plan.own.live is None else plan.own.live
+        repeated = (plan.clocks[:, 2:] == plan.clocks[:, 1:-1]) & live[:, 1:]
         plan.faults["repeated_times"] = repeated.__array_namespace__().pad(repeated.any(0), (2, 0))
     traced = arrays.is_traced((model, plan, jax.device_put(0)))  # under `jax.jit`, even that is
-    return Problem(model, plan, records, found.m, found.counts, traced)
-
-
-def _live(plan: Schedule) -> np.ndarray:
-    return np.ones((1, len(plan.steps.k)), bool) if plan.own.live is None else plan.own.live
+    return Problem(model, plan, records, traced)
 
 
 def measurements(
-    model: Any, y: Any, times: Any, t0: Any, inputs: Any, information: Any = "auto"
+    model: Any, y: Any, when: Timing, information: Any = "auto"
 ) -> tuple[Problem, Numbers]:
-    """The problem, and `y` with shape `(M, T, m)`. It is NaN after a record's end.
+    """Return the problem, and `y` with shape `(M, T, m)`. It is NaN after a record's end.
 
     With clutter, its shape is `(M, T, K, m)`.
     """
     require_model(model)
-    if model._cluttered:
+    if has_clutter(model):
         scans, lengths = candidates.checked(y)
-        found = problem(model, len(scans), scans.shape[1], times, t0, inputs, information, lengths)
-        return found, candidates.of_size(scans, found.m)
+        found = problem(model, len(scans), scans.shape[1], when, information, lengths)
+        return found, candidates.of_size(scans, found.model.m)
     given, lengths = _measured(y)
     records = arrays.in_working_precision(given)
     arrays.require_measured("y", records)
@@ -81,21 +114,21 @@ def measurements(
     for reading in readings:
         try:
             size = reading.shape[0], reading.shape[1]
-            found = problem(model, *size, times, t0, inputs, information, lengths)
+            found = problem(model, *size, when, information, lengths)
         except InputError as refusal:
             refusals.append(refusal)
             continue
-        if found.m == reading.shape[2]:
-            if found.counts:
+        if found.model.m == reading.shape[2]:
+            if found.model.findings.measurement.discrete:
                 require_whole(given)
             if reading is records and records.shape[1:] == (1, 1) and len(readings) > 1:
-                _warn_if_columns(y, len(records), times, t0, inputs)
+                _warn_if_columns(y, len(records), when)
             return found, reading
-        if not any(found.m == other.shape[2] for other in readings):
-            name = found.model._measurement.name
+        if not any(found.model.m == other.shape[2] for other in readings):
+            name = found.model.measurement.name
             raise InputError(
-                f"{name} returns shape {(found.m,)}, but y has shape {given.shape}. "
-                f"Give y with shape (records, steps, {found.m}), or (steps, {found.m})."
+                f"{name} returns shape {(found.model.m,)}, but y has shape {given.shape}. "
+                f"Give y with shape (records, steps, {found.model.m}), or (steps, {found.model.m})."
             )
     if given.ndim == 2 and len({str(refusal) for refusal in refusals}) > 1:
         raise InputError(
@@ -140,7 +173,7 @@ def _readings(y: Numbers, lengths: np.ndarray | None) -> list[Numbers]:
     return [y, y[None, ..., 0]] if may_be_columns else [y]
 
 
-def _warn_if_columns(y: Any, count: int, *when: Any) -> None:
+def _warn_if_columns(y: Any, count: int, when: Timing) -> None:
     """Of `count` records of one number each. A JAX array, as from `simulate`, is meant so."""
     if isinstance(y, jax.Array) or arrays.is_traced(y):
         return
@@ -155,33 +188,25 @@ def _warn_if_columns(y: Any, count: int, *when: Any) -> None:
 
 
 def lacks_record_axis(model: Model, y: Any, records: Numbers) -> bool:
-    """Whether `y`, from which `measurements` made `records`, was one record without the axis M."""
-    if len(records) > 1 or model._cluttered:
+    """Return whether `y`, which became `records`, was one record without the axis M."""
+    if len(records) > 1 or has_clutter(model):
         return False
-    given = _measured(y)[0]
+    given, _ = _measured(y)
     return given.ndim < 3 or given.shape != records.shape
 
 
-def with_proposal(found: Problem, written: Model, proposal: Any) -> Problem:
-    """The same problem, whose filter draws from the user's `proposal` if there is one."""
-    if proposal is None:
-        return found
-    steps = found.schedule.first_record()
-    model = trace_model.with_proposal(found.model, written, steps, found.m, proposal)
-    return found._replace(model=model, traced=found.traced or arrays.is_traced(model))
-
-
 def longest_first(found: Problem, y: Numbers) -> tuple[Problem, Numbers]:
-    """The first records are filtered twice and audited, so they should cover every step."""
+    """Sort the records. The first are filtered twice and tested, so should cover every step."""
     own = found.schedule.own
     if own.live is None:
         return found, y
     order = np.argsort(-own.live.sum(axis=1), kind="stable").astype(np.int32)
-    own = jax.tree.map(lambda rows: rows[order], own)._replace(index=order)
+    own = row_of(own, order)._replace(index=order)
     return found._replace(schedule=found.schedule._replace(own=own)), y[order]
 
 
 def require_whole(y: Numbers) -> None:
+    """Refuse measurements of counts that are not whole numbers."""
     if isinstance(y, np.ndarray) and (places := np.argwhere(y % 1 > 0)).size:
         raise InputError(
             f"y{places[0].tolist()} is {y[tuple(places[0])]}, but the model's measurements are "
@@ -190,9 +215,9 @@ def require_whole(y: Numbers) -> None:
 
 
 def paths(
-    model: Any, states: Any, times: Any, t0: Any, inputs: Any, information: Any = "auto"
+    model: Any, states: Any, when: Timing, information: Any = "auto"
 ) -> tuple[Problem, Numbers]:
-    """The problem, and `states` with shape `(M, T + 1, n)`."""
+    """Return the problem, and `states` with shape `(M, T + 1, n)`."""
     require_model(model)
     given, n = arrays.floats("states", states), len(model.names)
     if given.shape[-2:] == (n, 1) and given.ndim > 2:  # column vectors
@@ -204,10 +229,11 @@ def paths(
         )
     arrays.require_finite("states", given)
     given = arrays.in_working_precision(given.reshape(-1, *given.shape[-2:]))
-    return problem(model, len(given), given.shape[1] - 1, times, t0, inputs, information), given
+    return problem(model, len(given), given.shape[1] - 1, when, information), given
 
 
 def random_key(key: Any) -> PRNGKeyArray:
+    """Return the JAX key that was given, in the new form; or with None, a fixed one."""
     if key is None:
         return jax.random.key(0)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
@@ -216,16 +242,3 @@ def random_key(key: Any) -> PRNGKeyArray:
     if dtype is None or shape != () or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
         raise InputError(f"key is {key!r}. Give one JAX key, such as jax.random.key(0).")
     return key
-
-
-def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in options:
-        raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model is a {type(model).__name__}. Build one with pcrlb.additive, general or "
-            "nonadditive, or call a ready-made one, as in pcrlb.models.ballistic()."
-        )

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from pcrlb_jax._util import InputError, Numbers, arrays
+from pcrlb_jax._util import InputError, Numbers, arrays, row_of
 from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.run_context import PerRecordInputs
 
 _UNEVEN = 0.005  # the spread of one step's durations between records, as a share of their mean
 
@@ -17,25 +18,9 @@ Live = Bool[np.ndarray, "M T"]  # the steps up to each record's end
 Total = Callable[[Any], Any]  # the sum over the first axis, which has a row for each record
 
 
-class PerRecordInputs(NamedTuple):
-    """What each record has of its own, with a row for each. What all share is None."""
-
-    t: Any = None
-    dt: Any = None
-    u: Any = None
-    live: Any = None
-    index: Any = None  # its place among the user's records, once they are put in another order
-
-    @property
-    def changes_steps(self) -> bool:
-        return any(field is not None for field in (self.t, self.dt, self.u))
-
-    def applied_to(self, steps: Step) -> Step:
-        own = {"t": self.t, "dt": self.dt, "u": self.u}
-        return steps._replace(**{name: rows for name, rows in own.items() if rows is not None})
-
-
 class Schedule(NamedTuple):
+    """The times and inputs of all records."""
+
     times: Numbers  # (T + 1,), the prior's first; float64 on the host
     steps: Step  # T rows, with what all records share
     own: PerRecordInputs
@@ -44,9 +29,15 @@ class Schedule(NamedTuple):
     first: Step | None = None  # the first record's steps, if another process may hold it
 
     def first_record(self) -> Step:
+        """Return the T steps of the first of all records."""
         if self.first is not None:
             return self.first
-        return jax.tree.map(lambda rows: rows[0], self.own).applied_to(self.steps)
+        return row_of(self.own, 0).applied_to(self.steps)
+
+    def example_step(self) -> Step:
+        """Return the shapes of one step, with which to trace a function."""
+        steps = self.first_record()
+        return jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), steps)
 
 
 def schedule(
@@ -57,7 +48,7 @@ def schedule(
     inputs: Any,
     lengths: Int[np.ndarray, " M"] | None = None,
 ) -> Schedule:
-    """`lengths` is given where some records end before `length` steps."""
+    """Check the times and inputs. `lengths` is given where some records end early."""
     ends = np.full(1, length) if lengths is None else lengths
     live = np.arange(length) < ends[:, None]
     clocks, dtype = _clocks(records, length, ends, times, t0)
@@ -80,7 +71,7 @@ def schedule(
 def of_all_processes(
     plan: Schedule, lengths: np.ndarray, clock: np.ndarray, inputs: Any, total: Total
 ) -> Schedule:
-    """`plan`, for records that others add to. The longest of all has this `clock` and `inputs`."""
+    """Return `plan`, for records that others add to. The longest has this `clock` and `inputs`."""
     length, known = len(clock) - 1, len(plan.steps.k)
     live = np.arange(length) < lengths[:, None]
     stops = np.minimum(np.arange(length + 1), lengths[:, None])
@@ -101,13 +92,11 @@ def of_all_processes(
 
 
 def padded(rows: Any, steps: int, filler: Any = None) -> np.ndarray:
-    """Each record with so many more steps. With no `filler`, its last step repeats."""
+    """Return each record with so many more steps. With no `filler`, its last step repeats."""
     widths = [(0, steps * (axis == 1)) for axis in range(rows.ndim)]
-    return (
-        np.pad(rows, widths, "edge")
-        if filler is None
-        else np.pad(rows, widths, constant_values=filler)
-    )
+    if filler is None:
+        return np.pad(rows, widths, "edge")
+    return np.pad(rows, widths, constant_values=filler)
 
 
 def _compare(
@@ -183,7 +172,7 @@ def _require_forward(clocks: np.ndarray) -> None:
 
 
 def is_coarse(clocks: Numbers, dtype: np.dtype) -> np.ndarray:
-    """Whether the type's grid at each time is wider than a twentieth of the mean step."""
+    """Return whether the type's grid at each time is wider than a twentieth of the mean step."""
     rows = clocks.shape[1]
     if not isinstance(clocks, np.ndarray) or np.finfo(dtype).bits >= 64 or rows < 3:
         return np.zeros(rows, bool)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import limits
+from pcrlb_jax._checks.filter_choice import GAUSSIAN_FILTERS
 from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import Reading, Settings
 from pcrlb_jax._cli.source import find_model
 from pcrlb_jax.bounds import table
-from pcrlb_jax.inference.kalman import SCHEMES
 
 _ROWS = 121
 
@@ -68,7 +68,7 @@ def bound(
     written = [path.expanduser().resolve() for path in (out, plot, fit_plot, checkpoint) if path]
     if twice := [path for path in written if written.count(path) > 1]:
         raise pcrlb.InputError(f"Two outputs are both {twice[0]}. Give each its own name.")
-    if fit_plot and filter in SCHEMES:
+    if fit_plot and filter in GAUSSIAN_FILTERS:
         raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter.")
 
     key, found = shared.start(seed, precision), find_model(model, settings or [])

@@ -10,7 +10,7 @@ _MOST_BYTES = 2**28
 
 
 def keep_compiled_code() -> None:
-    """A cache that the user has set up, or switched off, stays as it is."""
+    """Switch the cache on, unless the user has set one up or switched it off."""
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return

@@ -9,13 +9,12 @@ import cyclopts
 import numpy as np
 
 import pcrlb_jax as pcrlb
+from pcrlb_jax._checks.filter_choice import GAUSSIAN_FILTERS, PARTICLE_FILTERS
 from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import GroupFlags, Reading, Settings
 from pcrlb_jax._cli.source import find_model, from_file
 from pcrlb_jax._util import arrays, output_files
 from pcrlb_jax.analysis.comparison import table
-from pcrlb_jax.inference.kalman import SCHEMES
-from pcrlb_jax.inference.particle_filter import FILTERS
 
 _UNNAMED = (".npy", ".npz", ".mat")  # their columns are taken in order
 
@@ -143,9 +142,9 @@ class _StateReader:
 
 def _entrant(spec: str, particles: int, reader: _StateReader) -> Any:
     (kind, _, count), (file, _, name) = spec.partition(":"), spec.rpartition(":")
-    if spec in SCHEMES:
+    if spec in GAUSSIAN_FILTERS:
         return getattr(pcrlb.filters, spec)()
-    if kind in FILTERS and (count.isdecimal() or spec == kind):
+    if kind in PARTICLE_FILTERS and (count.isdecimal() or spec == kind):
         return pcrlb.filters.particle(int(count or particles), kind)
     if file.endswith(".py"):
         return from_file(Path(file), name, "--filters", "a filter")
@@ -153,5 +152,5 @@ def _entrant(spec: str, particles: int, reader: _StateReader) -> Any:
         return reader.read([Path(spec)])
     raise pcrlb.InputError(
         f"--filters has {spec!r}, which is no filter and no file. Give ekf, ukf, "
-        f"{', '.join(FILTERS)}, file.py:name, or a file of estimates."
+        f"{', '.join(PARTICLE_FILTERS)}, file.py:name, or a file of estimates."
     )

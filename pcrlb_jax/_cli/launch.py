@@ -18,6 +18,7 @@ def _interrupted(*_: object) -> NoReturn:
 
 
 def launch() -> int:
+    """Run the command, and return its exit code."""
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
         signal.signal(signal.SIGINT, _interrupted)
     from pcrlb_jax._cli import main

@@ -13,8 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli.cache import keep_compiled_code
-from pcrlb_jax._util import output_files
-from pcrlb_jax.bounds import storage
+from pcrlb_jax._util import output_files, output_path, saving
 
 _PICTURES = (".png", ".pdf", ".svg")
 STEPS, SEQUENCES = 60, 200
@@ -58,6 +57,7 @@ class Reading:
     missing: Annotated[str | None, cyclopts.Parameter(allow_leading_hyphen=True)] = None
 
     def read(self, files: Sequence[Path]) -> pcrlb.Records:
+        """Read these files with the options given, and print any warnings."""
         options: dict[str, Any] = dataclasses.asdict(self)
         options["missing"] = None if self.missing is None else items(self.missing)
         with warnings.catch_warnings(action="always", category=pcrlb.BoundWarning):
@@ -66,11 +66,12 @@ class Reading:
 
 
 def items(text: str) -> list[str]:
+    """Return the words of a flag's value a,b."""
     return [word.strip() for word in text.split(",") if word]
 
 
 def pairs(flag: str, given: list[str], optional: bool = False) -> dict[str, str]:
-    """From name=value. If the name is `optional`, a value stands for its own."""
+    """Return a dict from name=value. If the name is `optional`, a value stands for its own."""
     found = {}
     for text in given:
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -81,19 +82,19 @@ def pairs(flag: str, given: list[str], optional: bool = False) -> dict[str, str]
 
 
 def groups(given: list[str] | None) -> dict[str, list[str]] | None:
+    """Return the groups of components that --group has named, if any."""
     return {name: items(text) for name, text in pairs("--group", given).items()} if given else None
 
 
 def outputs(out: Path | None, plot: Path | None) -> tuple[Path | None, Path | None]:
-    """Both are tried before the computation."""
-    return out and output_files.output_path(
-        out, storage.SUFFIXES
-    ), plot and output_files.output_path(plot, _PICTURES)
+    """Return the paths of --out and --plot, once it is known that they can be written."""
+    return out and output_path(out, saving.SUFFIXES), plot and output_path(plot, _PICTURES)
 
 
 def deliver(
     result: Any, out: Path | None, plot: Path | None, text: str, doubts: Sequence[str]
 ) -> None:
+    """Save the result and its plot where asked, and print its text and its doubts."""
     if out:
         result.save(out)
     if plot:
@@ -104,7 +105,7 @@ def deliver(
 
 
 def record_files(records: Sequence[str], reading: Reading, **simulation: object) -> list[Path]:
-    """No output may replace them. The options of the other source of records are refused."""
+    """Return the files, which no output may replace. Options that cannot apply are refused."""
     if records:
         refuse("applies only to simulated records", **simulation)
     else:
@@ -127,10 +128,12 @@ def start(seed: int, precision: Precision) -> PRNGKeyArray:
 
 
 def warn(message: object) -> None:
+    """Print a warning to the standard error."""
     print(f"warning: {message}", file=sys.stderr)
 
 
 def refuse(reason: str, **options: object) -> None:
+    """Refuse any of these flags that was given, for this reason."""
     for name, value in options.items():
         if value is not None:
             raise pcrlb.InputError(
@@ -139,6 +142,7 @@ def refuse(reason: str, **options: object) -> None:
 
 
 def save_plot(result: Any, path: Path) -> None:
+    """Draw a result without a display, and write the picture whole or not at all."""
     import matplotlib  # slow to import
 
     matplotlib.use("agg")

@@ -15,7 +15,7 @@ from pcrlb_jax.statespace.model import Model
 
 
 def find_model(source: str, settings: Sequence[str]) -> Model:
-    """`source` is a ready-made model's name, or `file.py:name`. Each setting is `name=value`."""
+    """Return the ready-made model of that name, or `file.py:name`, with each `name=value`."""
     file, _, name = source.rpartition(":")
     if file.endswith(".py"):
         found = from_file(Path(file), name, "MODEL", "a model, or a function that returns one")
@@ -54,6 +54,7 @@ def _argument(setting: str) -> tuple[str, Any]:
 
 
 def from_file(path: Path, name: str, argument: str, wanted: str) -> Any:
+    """Run a user's Python file, and return what it defines as `name`."""
     spec = importlib.util.spec_from_file_location("pcrlb_user_model", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"{path} is not a file. Check the path in {argument}.")

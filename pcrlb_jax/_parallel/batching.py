@@ -8,23 +8,24 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pcrlb_jax._backend import lanes
+from pcrlb_jax._backend import recomputed
 from pcrlb_jax._parallel.layout import Block
 
 _AXIS = "records"
 
 
 def by_rows(devices: tuple[Any, ...]) -> NamedSharding:
-    """An equal part of the first axis on each device."""
+    """Return the sharding that gives each device an equal part of the first axis."""
     return NamedSharding(Mesh(np.array(devices), _AXIS), PartitionSpec(_AXIS))
 
 
 def whole_on(devices: tuple[Any, ...]) -> NamedSharding:
+    """Return the sharding that gives each device a whole copy."""
     return by_rows(devices).update(spec=PartitionSpec())
 
 
 def sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
-    """`function` on each device's rows of its arguments. All that it closes over is shared."""
+    """Return `function` for each device's rows of its arguments. Its closure is shared."""
     if len(devices) == 1:
         return function
     rows = by_rows(devices)
@@ -34,7 +35,7 @@ def sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[
 
 
 def with_data(block: Block, data: Any, rows: Any) -> Block:
-    """A single row of `data` serves all records."""
+    """Return the block with these rows of `data`. A single row serves all records."""
     return block._replace(data=jax.tree.map(lambda each: each[rows % len(each)], data))
 
 
@@ -70,8 +71,8 @@ class ScanOverBlocks:
         def one(totals: Any, blocks: Block) -> tuple[Any, None]:
             return self.add(totals, with_data(blocks, data, blocks.ids), *shared), None
 
-        step = lanes.recomputed(one, self.forgets)
+        step = recomputed(one, self.forgets)
         totals = jax.lax.map(lambda wave: jax.lax.scan(step, empty, wave)[0], blocks)
         if len(self.add.devices) > 1:
             totals = jax.lax.with_sharding_constraint(totals, whole_on(self.add.devices))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), totals)
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), totals)

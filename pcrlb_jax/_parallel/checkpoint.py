@@ -7,7 +7,7 @@ import numpy as np
 
 from pcrlb_jax._util import InputError, arrays_in, whole_or_nothing
 
-_FORMAT = 3  # raise it when the totals, the draws or the hashes change
+_FORMAT = 4  # raise it when the totals, the draws or the hashes change
 _INTERVAL = 2.0  # seconds
 _SHARE_OF_TIME = 0.05  # that saving may take
 _REMEDY = "Name another file, or delete this one to start again."
@@ -21,6 +21,7 @@ class Checkpoint:
         self._due = time.monotonic() + _INTERVAL
 
     def depends_on(self, name: str, code: str) -> None:
+        """Add one more hash to the identity of the totals."""
         self._identity = self._identity | {name: code}
 
     def restore(self, arrays: list[np.ndarray]) -> None:
@@ -51,6 +52,7 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def save(self, arrays: list[np.ndarray]) -> None:
+        """Write the arrays, whole or not at all, and set the time of the next save."""
         began, identity = time.monotonic(), np.array(list(self._identity.items()))
         with whole_or_nothing(self._path) as scratch, scratch.open("wb") as file:
             np.savez(file, *arrays, checkpoint_format=_FORMAT, identity=identity)

@@ -6,14 +6,13 @@ bars, and the result does not depend on which thread, device or process ran what
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from pcrlb_jax._backend import backend, lanes, limits
+from pcrlb_jax._backend import backend, limits
 from pcrlb_jax._util import arrays
 
 MOST_GROUPS = 40
@@ -24,7 +23,6 @@ _ACCELERATOR_PARTICLES = 2**22  # many for each of a large GPU's 2**18 threads
 _ACCELERATOR_ROUND = 400_000  # paths: more than one for each of those threads
 _ROUND_NUMBERS = 2**29
 _TALLY = 64  # numbers for the diagnostics of one step
-_FILLS_A_CORE = 400  # particles
 _BUDGET = 0.25  # of the memory
 _UNKNOWN_MEMORY = 2**33
 
@@ -64,7 +62,7 @@ class Load(NamedTuple):
 
 
 class Share(NamedTuple):
-    """The records that this process folds."""
+    """The records that this process reduces."""
 
     rank: int = 0
     processes: int = 1
@@ -89,43 +87,43 @@ class Shape(NamedTuple):
     """Of one call to the compiled code."""
 
     devices: int
-    abreast: int  # groups on each device
+    side_by_side: int  # groups on each device
     block: int  # records of each group
     threads: int  # that make such calls
 
     @property
     def width(self) -> int:
-        return self.devices * self.abreast
+        return self.devices * self.side_by_side
 
 
 def group_count(records: int) -> int:
-    """As many as divide the records most evenly."""
+    """Return the number of groups that divides so many records most evenly."""
     choices = range(MOST_GROUPS, MOST_GROUPS // 2 - 1, -1)
     return records if records <= MOST_GROUPS else min(choices, key=lambda g: -records % g)
 
 
 def workspace(particles: int, n: int, m: int) -> int:
-    """Fitted to measured peaks on a CPU, for states of 1, 4 and 20 components."""
+    """Return the numbers that one step holds, as fitted to a CPU's peaks for n of 1, 4 and 20."""
     return max(particles, 1) * (7 + 3 * n * n + n * m)
 
 
 def shape_of(groups: int, members: int, load: Load, devices: int, chunk: int | None) -> Shape:
-    """A CPU is fastest on one group at a time in each thread, and an accelerator on many."""
+    """Choose a call's shape: one group at a time in each CPU thread, or many on an accelerator."""
     memory = limits.memory(on_device=True)
     budget = _BUDGET * (memory if np.isfinite(memory) else _UNKNOWN_MEMORY)
     room = int(budget) // arrays.float_type().itemsize
     devices, each = min(devices, groups), load.held
     if backend().side_by_side:
         chunk = chunk or min(_ACCELERATOR_PARTICLES // load.particles, room // (each + load.trail))
-        abreast = _evenly(-(-groups // devices), chunk)
-        return Shape(devices, abreast, _evenly(members, chunk // abreast), 1)
+        side_by_side = _evenly(-(-groups // devices), chunk)
+        return Shape(devices, side_by_side, _evenly(members, chunk // side_by_side), 1)
     chunk = chunk or min(_CPU_PARTICLES // load.particles, min(_CPU_NUMBERS, room) // each)
     block = _evenly(members, chunk)
     return Shape(devices, 1, block, max(min(cores(), room // (block * each)) // devices, 1))
 
 
 def least_round(load: Load) -> int:
-    """The fewest paths that are worth a call. An accelerator would take as long over fewer.
+    """Return the fewest paths worth a call. An accelerator would take as long over fewer.
 
     It ignores the memory and the chunk, so that neither changes how many paths are drawn.
     """
@@ -136,13 +134,6 @@ def least_round(load: Load) -> int:
 def _evenly(count: int, most: int) -> int:
     """The size of the fewest equal pieces of at most `most`, or else 1, that hold `count`."""
     return -(-count // -(-count // max(most, 1)))
-
-
-def map_records(function: Callable[..., Any], particles: int, *rows: Any) -> Any:
-    """`jax.vmap(function)` over a block's records; in turn, where that is faster."""
-    if not backend().side_by_side and particles >= _FILLS_A_CORE:
-        return lanes.scan(lambda _, row: (None, function(*row)), None, rows)
-    return jax.vmap(function)(*rows)
 
 
 def cores() -> int:

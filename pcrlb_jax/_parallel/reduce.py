@@ -38,7 +38,7 @@ class Task(NamedTuple):
     shared: tuple
     data: Any  # a row for each record that this process holds, or one for all
     records: int  # in all processes
-    reruns: int  # the first groups are folded again with `block.rerun` set; those totals come last
+    reruns: int  # the first groups are reduced again with `block.rerun` set; those totals come last
     load: Load
     traced: bool
     share: Share = Share()
@@ -139,16 +139,16 @@ class ChunkedReduce:
         """XLA gives up Python's lock while it runs."""
         x64, self._goal[...] = jax.enable_x64.value, records
 
-        def fold(wave: np.ndarray) -> None:
+        def reduce(wave: np.ndarray) -> None:
             with jax.enable_x64(x64):  # a user's `with` reaches only their own thread
-                for count in self._fold(wave, [members[i][self._done[i] :] for i in wave]):
+                for count in self._reduce(wave, [members[i][self._done[i] :] for i in wave]):
                     with bar.get_lock():
                         bar.update(count)
 
         bar = progress(sum(map(len, members)), " runs", int(self._done.sum()))
         with bar, ThreadPoolExecutor(self._shape.threads) as threads:
             try:
-                list(threads.map(fold, self._waves))
+                list(threads.map(reduce, self._waves))
             except BaseException as error:
                 self._stopped.set()
                 if self._checkpoint is not None and is_out_of_memory(error):
@@ -159,7 +159,7 @@ class ChunkedReduce:
             self._checkpoint.save(self._state())
         return self._totals
 
-    def _fold(self, wave: np.ndarray, waiting: list[Sequence[int]]) -> Iterator[int]:
+    def _reduce(self, wave: np.ndarray, waiting: list[Sequence[int]]) -> Iterator[int]:
         """Add these records to the wave's totals, and tell how many each turn took."""
         totals, done, turns = self._of_wave(wave), self._done[wave], self._turns(waiting)
         for turn in turns:

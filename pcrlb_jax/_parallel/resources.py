@@ -20,12 +20,15 @@ File = str | os.PathLike[str] | None
 
 @dataclasses.dataclass(frozen=True)
 class Resources:
+    """The devices, processes, chunk and checkpoint of one call."""
+
     devices: tuple[Any, ...]  # this process's
     processes: Processes = dataclasses.field(default_factory=Processes)
     chunk: int | None = None
     checkpoint: Path | None = None
 
     def alone(self) -> "Resources":
+        """Return the same resources without any other process."""
         return dataclasses.replace(self, processes=Processes())
 
     @contextlib.contextmanager
@@ -38,7 +41,7 @@ class Resources:
 
 
 def of_this_process(devices: Any = None) -> Resources:
-    """For work that no other process takes part in."""
+    """Return the resources for work that no other process takes part in."""
     found = _on(devices)
     if found.processes.count > 1 and _listed(devices) is not None:
         raise InputError(
@@ -50,7 +53,7 @@ def of_this_process(devices: Any = None) -> Resources:
 
 @contextlib.contextmanager
 def claimed(devices: Any, chunk: Any, checkpoint: Any) -> Iterator[Resources]:
-    """An error in the block reaches every process of the call."""
+    """Check and use a call's resources. An error in the block reaches all of its processes."""
     found = _on(devices)
     with found.processes.together(), found.in_use():
         chunk = None if chunk is None else arrays.count("chunk", chunk)

@@ -19,7 +19,7 @@ _LINEAR = {
 
 
 def ignores(function: Callable[[Array], Any], example: Array) -> bool:
-    """Whether the result is computed without the argument."""
+    """Return whether the result is computed without the argument."""
     try:
         jax.eval_shape(jax.vmap(lambda x: function(x), out_axes=None), example[None])
     except ValueError:
@@ -28,18 +28,18 @@ def ignores(function: Callable[[Array], Any], example: Array) -> bool:
 
 
 def is_affine(function: Callable[[Array], Array], example: Array) -> bool:
-    """Whether the result is a constant plus a matrix times the argument."""
+    """Return whether the result is a constant plus a matrix times the argument."""
     jaxpr = jax.make_jaxpr(lambda x: function(x))(example).jaxpr
     return is_affine_in(jaxpr, jaxpr.invars[0])
 
 
 def is_affine_in(jaxpr: Any, argument: Any) -> bool:
-    """Likewise, for one argument of a traced program."""
+    """Return whether a traced program is affine in one of its arguments."""
     return _reached(jaxpr, [each is argument for each in jaxpr.invars]) is not None
 
 
 def sources(jaxpr: Any, outputs: list[Any], barrier: str | None = None) -> set[Any]:
-    """The variables from which these outputs are computed, other than through a `barrier`."""
+    """Return the variables from which these outputs are computed, but not through a `barrier`."""
     needed = {atom for atom in outputs if not isinstance(atom, Literal)}
     for eqn in reversed(jaxpr.eqns):
         if kind_of(eqn.primitive) != barrier and not needed.isdisjoint(eqn.outvars):

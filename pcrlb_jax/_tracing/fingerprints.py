@@ -71,6 +71,7 @@ class Fingerprint:
 
 
 def all_same(some: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
+    """Return whether the objects are pairwise identical, or equal and of one type."""
     same = lambda a, b: a is b or (type(a) is type(b) and (a == b) is True)  # noqa: E731
     return len(some) == len(others) and all(map(same, some, others))
 

@@ -100,11 +100,13 @@ def freeze(function: Any, *example: Any, use: Callable[..., Any] | None = None) 
 
 
 def fingerprints_in(tree: Any) -> list[Fingerprint]:
+    """Return the fingerprint of each frozen function in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Frozen))
     return [node.code.fingerprint for node in nodes if isinstance(node, Frozen)]
 
 
 def is_array(leaf: Any) -> bool:
+    """Return whether a leaf is an array, or stands for one."""
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 

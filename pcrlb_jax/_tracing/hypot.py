@@ -14,7 +14,7 @@ from pcrlb_jax._tracing.fingerprints import fingerprint
 
 
 def is_hypot(eqn: JaxprEqn) -> bool:
-    """Whether the equation calls the very program of `jnp.hypot`, under whatever name."""
+    """Return whether the equation calls the very program of `jnp.hypot`, under whatever name."""
     if eqn.primitive is not primitives.jit_p or len(eqn.invars) != 2:
         return False
     called, model = eqn.params["jaxpr"], _jaxs_own(*map(programs.type_of, eqn.invars))
@@ -24,6 +24,7 @@ def is_hypot(eqn: JaxprEqn) -> bool:
 
 
 def holds_hypot(program: Any) -> bool:
+    """Return whether a program calls `jnp.hypot`, at any depth."""
     return any(
         is_hypot(eqn) or any(map(holds_hypot, programs.inner_programs(eqn))) for eqn in program.eqns
     )

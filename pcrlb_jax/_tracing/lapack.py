@@ -20,17 +20,17 @@ _CALLERS = {jax.lax.fft_p, *(p for p in vars(linalg).values() if isinstance(p, P
 
 
 def may_call(operations: Iterable[Primitive]) -> bool:
-    """Whether one of these can become such a call. Another library's operation may hide one."""
+    """Return whether one of these may call LAPACK or an FFT, as another library's always may."""
     return any(each in _CALLERS or is_foreign(each) for each in operations)
 
 
 def may_be_called_in(tree: Any) -> bool:
-    """Likewise, for all the frozen functions in a pytree."""
+    """Return whether any frozen function in a pytree may call LAPACK or an FFT."""
     return any(may_call(each.operations) for each in fingerprints_in(tree))
 
 
 def is_called(lowered: jax.stages.Lowered) -> bool:
-    """Whether the code has a Fourier transform, or a call to LAPACK."""
+    """Return whether the code has a Fourier transform, or a call to LAPACK."""
     module: Any = lowered.compiler_ir("stablehlo")
     found = []
 

@@ -17,10 +17,11 @@ _LOGARITHMS = {jax.lax.log_p, jax.lax.log1p_p, jax.lax.atanh_p, jax.lax.acosh_p}
 
 
 def holds_logarithm(program: Any) -> bool:
+    """Return whether a program takes a logarithm, at any depth."""
     return any(programs.operations(eqn) & _LOGARITHMS for eqn in program.eqns)
 
 
-def with_no_slope_at_nan(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_nan_derivative_at_nan(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return the same function, whose derivative is NaN wherever its value is."""
 
     def marked(value: Any) -> Any:
@@ -36,6 +37,6 @@ def _identity(value: Array) -> Array:
 
 
 @_identity.defjvp
-def _slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+def _identity_jvp(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
     # A product with NaN would also spoil the gradient where this value is never used.
     return values[0], jnp.where(jnp.isnan(values[0]), jnp.nan, changes[0])

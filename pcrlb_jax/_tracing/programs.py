@@ -21,7 +21,7 @@ CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
 
 
 def is_foreign(primitive: Primitive) -> bool:
-    """Whether it belongs to another library, so that we know nothing of what it does."""
+    """Return whether it is another library's, so that we know nothing of what it does."""
     return primitive not in KNOWN
 
 
@@ -31,6 +31,7 @@ def kind_of(primitive: Primitive) -> str:
 
 
 def is_program(value: Any) -> bool:
+    """Return whether a value is a traced program, with or without its constants."""
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
@@ -40,6 +41,7 @@ def body_of(program: Any) -> Any:
 
 
 def inner_programs(eqn: JaxprEqn) -> Iterator[Any]:
+    """Return the programs that an equation holds, such as a loop's body."""
     return filter(is_program, jax.tree.leaves(list(eqn.params.values())))
 
 
@@ -50,7 +52,7 @@ def operations(eqn: JaxprEqn) -> set[Primitive]:
 
 
 def bind(eqn: Any, *values: Any) -> Sequence[Any]:
-    """The results of one equation of a program."""
+    """Return the results of one equation of a program."""
     mesh = jax.sharding.get_abstract_mesh()  # it may have been traced outside this `shard_map`
     with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
         result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
@@ -58,7 +60,7 @@ def bind(eqn: Any, *values: Any) -> Sequence[Any]:
 
 
 def evaluated(body: Any, constants: Sequence[Any], *args: Any) -> list[Any]:
-    """The results of a program, on the mesh of devices that is in use now."""
+    """Return the results of a program, on the mesh of devices that is in use now."""
     values = dict(zip([*body.constvars, *body.invars], [*constants, *args], strict=True))
 
     def read(atom: Any) -> Any:
@@ -122,4 +124,5 @@ def differentiable_inputs(eqn: JaxprEqn) -> list[int]:
 
 
 def is_real(value: Any) -> bool:
+    """Return whether an array, or its type, is one that can have a derivative."""
     return jax.numpy.issubdtype(value.dtype, jax.numpy.inexact)

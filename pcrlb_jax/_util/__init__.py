@@ -3,17 +3,25 @@
 from pcrlb_jax._util.archives import arrays_in
 from pcrlb_jax._util.arrays import (
     Numbers,
+    all_finite,
     as_matrix,
     float_type,
     is_concrete,
     is_traced,
+    prepended,
+    require_choice,
     rounding,
+    row_of,
     slack,
     usual_rules,
+    zeros,
 )
 from pcrlb_jax._util.components import Groups
 from pcrlb_jax._util.errors import InputError, blamed, is_out_of_memory, warn, without_gradient
-from pcrlb_jax._util.faults import DOUBTS, ERRORS, KINDS, NAMING, overflow
+from pcrlb_jax._util.faults import DOUBTS, ERRORS, KINDS, NAMING, PARTS, overflow
+from pcrlb_jax._util.figures import COLOURS, new_figure
 from pcrlb_jax._util.named_params import require_known
 from pcrlb_jax._util.output_files import output_path, whole_or_nothing
+from pcrlb_jax._util.saving import FORMAT
 from pcrlb_jax._util.status import Status, doubts, poison, report, spoiled, tabulate
+from pcrlb_jax._util.tables import as_html, as_text, with_error

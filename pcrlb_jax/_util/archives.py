@@ -10,7 +10,7 @@ _END_RECORD = struct.Struct("<10xH10x")  # a zip file's last bytes, with its num
 
 
 def arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
-    """It raises a `ValueError` for any damage."""
+    """Return the arrays of an `.npz` file, or raise a `ValueError` for any damage."""
     try:
         verify(file)
         file.seek(0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from pcrlb_jax._util import missing
 from pcrlb_jax._util.errors import InputError
@@ -22,17 +22,17 @@ Numbers = np.ndarray | Array
 
 
 def float_type() -> np.dtype:
-    """The precision that JAX is set to."""
+    """Return the precision that JAX is set to."""
     return jnp.result_type(float)
 
 
 def rounding(dtype: DTypeLike) -> float:
-    """The relative rounding error of one operation."""
+    """Return the relative rounding error of one operation."""
     return float(jnp.finfo(dtype).eps)
 
 
 def slack(dtype: DTypeLike) -> float:
-    """How far rounding may take a correlation matrix from symmetry and semi-definiteness."""
+    """Return how far rounding may take a correlation matrix from being a valid one."""
     return rounding(dtype) ** 0.6
 
 
@@ -44,21 +44,23 @@ def usual_rules() -> Iterator[None]:
 
 
 def is_traced(tree: Any) -> bool:
+    """Return whether any leaf is traced by a JAX transformation."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def may_have_gaps(array: Numbers) -> bool:
+    """Return whether an array holds NaN, or is traced and so might."""
     return is_traced(array) or bool(np.isnan(np.asarray(array)).any())
 
 
 def is_concrete(tree: Any) -> bool:
-    """Whether every leaf is an array whose numbers are known."""
+    """Return whether every leaf is an array whose numbers are known."""
     leaves = jax.tree.leaves(tree)
     return all(isinstance(leaf, np.ndarray | jax.Array) for leaf in leaves) and not is_traced(tree)
 
 
 def numbers(name: str, value: Any) -> Numbers:
-    """`value` as an array of real numbers, of whatever type it has, and NaN in its gaps."""
+    """Return `value` as an array of real numbers, of whatever type, with NaN in its gaps."""
     if value is None:
         raise InputError(f"{name} is None. Give real numbers.")
     try:
@@ -73,12 +75,13 @@ def numbers(name: str, value: Any) -> Numbers:
 
 
 def floats(name: str, value: Any) -> Numbers:
+    """Return the argument `name` as an array of floats, with NaN in its gaps."""
     array = numbers(name, value)
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
 def stacked(name: str, value: Any) -> tuple[Any, np.ndarray | None]:
-    """A list of records of different lengths as one array, and those lengths.
+    """Return a list of records of different lengths as one array, and those lengths.
 
     A short record repeats its last row. Any other `value` comes back as it is, with None.
     """
@@ -105,12 +108,12 @@ def stacked(name: str, value: Any) -> tuple[Any, np.ndarray | None]:
 
 
 def without_column(array: Numbers, axes: int) -> Numbers:
-    """An array of column vectors has one axis more than the usual `axes`, and loses it."""
+    """Drop the last axis from an array of column vectors, which has one more than `axes`."""
     return array[..., 0] if array.ndim == axes + 1 and array.shape[-1] == 1 else array
 
 
 def vector(name: str, value: Any, least: float | None = None, strict: bool = False) -> Numbers:
-    """A number or a vector: finite, and at or (if `strict`) above `least`, as far as is known."""
+    """Return a finite number or vector, refusing any below `least`; or if `strict`, at it."""
     array = without_column(floats(name, value), 1)
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"{name} has shape {array.shape}. Give a number or a vector.")
@@ -123,13 +126,14 @@ def vector(name: str, value: Any, least: float | None = None, strict: bool = Fal
 
 
 def spread_to(array: Numbers, shape: tuple[int, ...]) -> Numbers:
-    """Broadcast, and stay on the host if possible."""
+    """Broadcast an array to this shape, and keep it on the host if possible."""
     if isinstance(array, np.ndarray):
         return np.broadcast_to(array, shape).copy()
     return jnp.broadcast_to(array, shape)
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
+    """Return the argument `name` as an integer of at least `least`, or refuse it."""
     try:
         number = operator.index(value)
     except TypeError:
@@ -140,20 +144,21 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 
 def require_finite(name: str, array: Numbers, remedy: str = "Give finite numbers.") -> None:
+    """Refuse an array that is not finite, and name the place, unless it is traced."""
     if isinstance(array, np.ndarray) and not np.isfinite(array).all():
         place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise InputError(f"{name}{list(place) or ''} is {array[place]}. {remedy}")
 
 
 def require_measured(name: str, array: Numbers) -> None:
-    """Finite, or NaN."""
+    """Refuse an array that holds an infinity. NaN is a gap, and may stay."""
     if isinstance(array, np.ndarray):
         given = np.where(np.isnan(array), 0, array)
         require_finite(name, given, "Give NaN for what was not measured.")
 
 
 def covariance(name: str, value: Any, size: int | None = None, definite: bool = False) -> Numbers:
-    """A variance, a vector of variances or a matrix, checked as far as its numbers are known."""
+    """Return a variance, variances or a matrix, checked as far as its numbers are known."""
     array = floats(name, value)
     if array.ndim > 2 or array.size == 0 or len(set(array.shape)) > 1:
         raise InputError(
@@ -197,18 +202,49 @@ def _flaw(matrix: np.ndarray, definite: bool) -> str | None:
 
 
 def as_matrix(value: Numbers, size: int) -> Array:
-    """What `covariance` returned, as a matrix."""
+    """Return a variance, variances or a matrix as a matrix of this size."""
     array = jnp.asarray(value, float_type())
     return array if array.ndim == 2 else jnp.diag(jnp.broadcast_to(array, (size,)))
 
 
 def with_array_leaves(tree: Any, kinds: Any) -> Any:
-    """Python numbers of these kinds become arrays, so that new values need no new compilation."""
+    """Turn Python numbers of these kinds into arrays, so that new values compile nothing."""
     is_number = lambda leaf: isinstance(leaf, kinds) and not isinstance(leaf, bool)  # noqa: E731
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_number(leaf) else leaf, tree)
 
 
 def in_working_precision(tree: Any) -> Any:
-    """Every floating-point leaf, in the precision that JAX is set to."""
+    """Return the tree with every float array in the precision that JAX is set to."""
     dtype = float_type()
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def require_choice(name: str, value: Any, options: tuple[str, ...]) -> None:
+    """Refuse a value that is not one of these strings."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} is {value!r}. Choose from {', '.join(map(repr, options))}.")
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Return whether every number in a pytree is finite."""
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])).all()
+
+
+def prepended(first: Any, rows: Any) -> Any:
+    """Return each array of `rows` with the matching one of `first` as a new first row."""
+    return jax.tree.map(lambda row, rest: jnp.concatenate([row[None], rest]), first, rows)
+
+
+def row_of(rows: Any, index: Any) -> Any:
+    """Return that row, or those rows, of each array in a pytree."""
+    return jax.tree.map(lambda each: each[index], rows)
+
+
+def example(*shape: int) -> Any:
+    """Return a stand-in for an array of floats, with which to trace a function."""
+    return jax.ShapeDtypeStruct(shape, float_type())
+
+
+def zeros(*shape: int) -> Any:
+    """Return floats that are zero, on the host and without any memory."""
+    return np.broadcast_to(float_type().type(0), shape)

@@ -13,7 +13,7 @@ Groups = dict[str, Names]
 
 
 def usual(names: Names) -> Groups:
-    """If x has a rate named vx, v_x or x_dot, they join position and velocity."""
+    """Return the default groups. An x with a rate vx, v_x or x_dot joins position and velocity."""
     rates = {x: v for x in names for v in (f"v{x}", f"v_{x}", f"{x}_dot") if v in names}
     groups = {"position": tuple(rates), "velocity": tuple(rates.values())}
     if not rates or not groups.keys().isdisjoint(names) or set(rates) & set(rates.values()):
@@ -23,6 +23,7 @@ def usual(names: Names) -> Groups:
 
 
 def checked(given: Any, names: Names) -> Groups:
+    """Return the groups that were given, or else the usual ones."""
     given = usual(names) if given is None else given
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"groups is {given!r}. Give a dict, such as {{'position': ['x', 'y']}}.")
@@ -30,7 +31,7 @@ def checked(given: Any, names: Names) -> Groups:
 
 
 def named(argument: str, given: Any, names: Names) -> Names:
-    """The components that are given by name or index, in the model's order."""
+    """Return the components that are given by name or index, in the model's order."""
     chosen = []
     for member in given if np.iterable(given) and not isinstance(given, str) else [given]:
         is_index = isinstance(member, int | np.integer) and 0 <= member < len(names)
@@ -43,21 +44,24 @@ def named(argument: str, given: Any, names: Names) -> Names:
 
 
 def members(names: Names, groups: Groups) -> Bool[np.ndarray, "n+G n"]:
-    """A row for each component, and then for each group."""
+    """Return a row for each component, and then for each group."""
     sets = [*[(name,) for name in names], *groups.values()]
     return np.array([[name in each for name in names] for each in sets])
 
 
 def index(groups: Groups, name: str) -> int:
+    """Return the place of a group among all, or refuse its name."""
     if name not in groups:
         raise InputError(f"name is {name!r}. Choose from {', '.join(map(repr, groups))}.")
     return list(groups).index(name)
 
 
 def saved(names: Names, groups: Groups) -> dict[str, np.ndarray]:
+    """Return the groups as keys of a saved result."""
     return {"groups": np.array(list(groups)), "members": members(names, groups)[len(names) :]}
 
 
 def parsed(file: dict[str, Any], prefix: str) -> Groups:
+    """Return the groups that a saved result holds under this prefix."""
     each = [tuple(np.array(file["names"])[row].tolist()) for row in file[f"{prefix}members"]]
     return dict(zip(map(str, file[f"{prefix}groups"]), each, strict=True))

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parents[1])
 _LIBRARIES = ("pcrlb_jax", "jax", "jaxlib", "equinox", "numpy", "scipy", "numpyro", "contextlib")
 
 
@@ -48,7 +48,7 @@ def warn(message: str) -> None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """XLA has no type for it: only its status, or on some paths its allocator's words, tell."""
+    """Return whether memory ran out. XLA has no type for that, so its words must tell."""
     if isinstance(error, InputError):
         return False
     from_xla = isinstance(error, jax.errors.JaxRuntimeError)
@@ -115,7 +115,7 @@ def _users_line(error: BaseException) -> str:
 
 
 def without_gradient(tree: PyTree, reason: str) -> PyTree:
-    """The same values. Differentiating them raises `reason`."""
+    """Return the same values. Differentiating them raises an `InputError` with `reason`."""
     identity = jax.custom_jvp(lambda tree: tree)
 
     @identity.defjvp

@@ -30,7 +30,7 @@ PARTS = ("prior", "transition", "measurement")
 
 
 def overflow(name: str, state: str, precision: str) -> str:
-    """In place of an error's usual words, once its cause is known."""
+    """Return the words for an error once its cause is known to be an overflow."""
     return (
         f"{name} is not finite at {{where}}: an overflow of {precision} occurs at {state}. If the "
         "motion is an integrator, it may be unstable there: take shorter steps in it. If no true "
@@ -58,6 +58,12 @@ ERRORS = {
         "moves with the state, as uniform, exponential and truncated noise do. The derivatives "
         "miss what that edge tells. Use a density that falls smoothly to zero, such as a Gaussian, "
         "or a uniform with rounded edges.",
+    ),
+    **_for_each(
+        "wrong_formula",
+        "The {part}'s fisher_information disagrees with its own draws at {where}. Check the "
+        "formula, and that parameters lists all that depends on the state, in the same order. In a "
+        "transition or a prior, the first must be a location.",
     ),
     "invalid_prior": (
         "The prior is not usable at {where}. Its parameters, draws and density must be finite, and "
@@ -94,6 +100,10 @@ ERRORS = {
         "1, clutter must not be negative, and these, the measurement's function and their "
         "derivatives must be finite at every state."
     ),
+    "invalid_filter": (
+        "Your filter's pairs are not usable at {where}. Its states and weights must be finite, and "
+        "its weights not negative and not all zero. Take them from logs with jax.nn.softmax."
+    ),
     "dependent_sensors": (
         "The noises of different sensors are not independent at {where}. List correlated "
         "components together, as one sensor."
@@ -112,6 +122,10 @@ ERRORS = {
         "The estimated information is not positive definite at {where}. A mean of Hessians can be "
         "negative, and is zero at a kink such as Laplace noise has: choose information='auto'. "
         "Otherwise use more particles or records, or float64."
+    ),
+    "invalid_bound": (
+        "Your bound is not finite, or has a negative variance, at {where}. Look for an overflow in "
+        "its expectation, or a division by zero in its finish."
     ),
 }
 DOUBTS = {

@@ -14,20 +14,20 @@ from pcrlb_jax._util.errors import InputError
 
 
 def is_gap(value: Any) -> bool:
-    """Whether it marks something as missing. pandas is slow to import, so it is only looked for."""
+    """Return whether a value marks a gap. pandas is slow to import, so is only looked for."""
     pandas = sys.modules.get("pandas")
     marks = (None, np.ma.masked, *((pandas.NA, pandas.NaT) if pandas else ()))
     return any(value is mark for mark in marks)
 
 
 def listed(value: Any) -> Any:
-    """An array or a pandas Series of Python objects as a list. Anything else stays as it is."""
+    """Return an array or Series of Python objects as a list, and anything else as it is."""
     holds_objects = getattr(getattr(value, "dtype", None), "kind", "") == "O"
     return value.tolist() if holds_objects and hasattr(value, "tolist") else value
 
 
 def filled(name: str, value: Any, place: tuple[int, ...] = ()) -> Any:
-    """`value` as an array. A gap in a list takes the shape of its neighbours.
+    """Return `value` as an array. A gap in a list takes the shape of its neighbours.
 
     `place` is the index of `value` within the argument `name`.
     """
@@ -66,7 +66,7 @@ def filled(name: str, value: Any, place: tuple[int, ...] = ()) -> Any:
 
 
 def widened(part: Any, shape: tuple[int, ...]) -> Any:
-    """If all of `part` is missing, it gains those last axes of `shape` that it lacks."""
+    """Give a `part` that is all missing those last axes of `shape` that it lacks."""
     lacks_axes = isinstance(part, np.ndarray) and part.ndim < len(shape)
     if lacks_axes and part.dtype.kind == "f" and np.isnan(part).all():
         return np.full((*part.shape, *shape[part.ndim :]), np.nan, part.dtype)

@@ -15,6 +15,7 @@ def _name(path: Any) -> str:
 
 
 def named(params: Any) -> dict[str, Numbers]:
+    """Return each array of numbers in `params`, under its name."""
     return {
         _name(path): leaf
         for path, leaf in jax.tree.leaves_with_path(params)
@@ -23,10 +24,12 @@ def named(params: Any) -> dict[str, Numbers]:
 
 
 def replaced(params: Any, values: Mapping[str, Any]) -> Any:
+    """Return `params` with these values in place of those of the same names."""
     return jax.tree.map_with_path(lambda path, leaf: values.get(_name(path), leaf), params)
 
 
 def require_known(argument: str, name: Any, known: Iterable[str]) -> None:
+    """Refuse a name that is not among those `known`, and list them."""
     if name not in (known := list(known)):
         choice = (
             f"Choose from {', '.join(known)}. To use any other number" if known else "To use it"

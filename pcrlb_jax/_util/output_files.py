@@ -23,13 +23,13 @@ def _identity(path: Path) -> tuple[int, ...] | None:
 
 
 def protect(path: Path) -> None:
-    """From now on, no output may replace this file."""
+    """Mark a file as an input, which from now on no output may replace."""
     if identity := _identity(path):
         _inputs.add(identity)
 
 
 def output_path(path: str | os.PathLike[str], suffixes: tuple[str, ...]) -> Path:
-    """A path that can be written."""
+    """Return a path that can be written and has one of these endings, or refuse it."""
     target = Path(path).expanduser()
     if target.suffix.lower() not in suffixes:
         raise InputError(
@@ -46,7 +46,7 @@ def output_path(path: str | os.PathLike[str], suffixes: tuple[str, ...]) -> Path
 
 @contextlib.contextmanager
 def whole_or_nothing(target: Path) -> Iterator[Path]:
-    """A scratch path that replaces `target` once it is complete."""
+    """Yield a scratch path that replaces `target` once it is complete."""
     with _scratch_beside(target) as scratch:
         yield scratch
         with scratch.open("r+b") as file:

@@ -24,7 +24,7 @@ from pcrlb_jax._util.faults import (
 
 
 def tabulate(found: Mapping[str, Any]) -> Float[Array, "*rows kinds"]:
-    """A column for each of `KINDS`, with zeros for those that are not given."""
+    """Return a column for each of `KINDS`, with zeros for those that are not given."""
     rows = jnp.broadcast_shapes(*map(jnp.shape, found.values()))
     columns = np.arange(len(KINDS))
     table = jnp.zeros((*rows, len(KINDS)))
@@ -34,13 +34,13 @@ def tabulate(found: Mapping[str, Any]) -> Float[Array, "*rows kinds"]:
 
 
 def spoiled(table: Float[Array, "T+1 kinds"]) -> Bool[Array, " T+1"]:
-    """The rows from the first error on."""
+    """Return the rows from the first error on."""
     failed, rows = table[:, : len(ERRORS)].any(axis=1), jnp.arange(len(table))
     return rows >= jnp.where(failed, rows, len(table)).min()
 
 
 def poison(failed: Bool[Array, "*shape"], numbers: Any = ()) -> Float[Array, "*shape"]:
-    """A factor that is NaN where `failed`, as is its slope by each of `numbers`.
+    """Return a factor that is NaN where `failed`, as is its derivative by each of `numbers`.
 
     A `where` on the result would leave a plausible gradient of zero.
     """
@@ -123,7 +123,7 @@ def _remedy(filter: str) -> str:
 
 
 def doubts(status: Status, fit: Any, first: int = 0) -> list[str]:
-    """The doubts in words, with what the `Fit`, if any, adds to them."""
+    """Return the doubts in words, with what the `Fit`, if any, adds to them."""
     messages = dict(DOUBTS)
     if status._filter in ("ekf", "ukf"):
         messages["lost_track"] = GAUSSIAN_LOST

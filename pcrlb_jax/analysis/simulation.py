@@ -1,26 +1,22 @@
 """Draw paths and measurements from a model."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pcrlb_jax._backend import call, if_memory_runs_out, lanes
+from pcrlb_jax._backend import RandomStream, call, if_memory_runs_out
 from pcrlb_jax._checks import footprint, problems
-from pcrlb_jax._checks.schedules import PerRecordInputs
-from pcrlb_jax._util import KINDS, Status, arrays, poison, report, spoiled, tabulate
-from pcrlb_jax.diagnostics.culprit import Rerun
-from pcrlb_jax.inference.samples import DETECTIONS, first_modes, switch_and_propagate
-from pcrlb_jax.statespace import reports
-from pcrlb_jax.statespace.model import Model, StepContext
-from pcrlb_jax.statespace.run_context import (
-    MEASUREMENTS,
-    STATES,
-    RunContext,
-    setting_of,
-    stage_faults,
-)
+from pcrlb_jax._checks.problems import Problem, Timing
+from pcrlb_jax._util import KINDS, InputError, Status, arrays, poison, report, spoiled, tabulate
+from pcrlb_jax.diagnostics.culprit import Explainer
+from pcrlb_jax.diagnostics.filter_health import step_faults
+from pcrlb_jax.inference.true_paths import TruePaths, simulate_paths
+from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.run_context import MEASUREMENTS, PerRecordInputs, RunContext
+from pcrlb_jax.statespace.step_context import StepContext
 
 
 @if_memory_runs_out("Use fewer sequences or steps.")
@@ -53,56 +49,52 @@ def simulate(
         ((3, 61, 4), (3, 60, 2))
     """
     records, length = arrays.count("sequences", sequences), arrays.count("steps", steps)
-    problem = problems.problem(model, records, length, times, t0, inputs)
-    rows = reports.candidates(problem)
+    problem = problems.problem(model, records, length, Timing(times, t0, inputs))
+    rows = _candidates(problem)
     footprint.of_simulation(problem, max(rows, 1))
-    args = (setting_of(problem, problems.random_key(key)), problem.schedule.own, records, rows)
-    states, y, status = call(_draw, problem.traced, *args)
-    report(status, explain=Rerun(problem, args[0], range(records)))
+    run, own = problem.run_context(problems.random_key(key)), problem.schedule.own
+    states, y, status = call(_draw, run.traced, run, own, records, rows)
+    report(status, explain=Explainer(run, TruePaths(), range(records), own))
     return states, y
 
 
-def draw_states(
-    run: RunContext, contexts: StepContext, index: Int[Array, " B"]
-) -> tuple[Float[Array, "T+1 B n"], Int[Array, "T+1 B"] | None]:
-    """The paths of these records, all through the same stages, and their modes.
-
-    Each depends on its index alone.
-    """
-    model, seeds = run.model, run.seeds(STATES)
-
-    def advance(now: tuple, row: tuple[StepContext, Array]) -> tuple[tuple, tuple]:
-        x, modes = switch_and_propagate(model, row[0], lanes.split(now[0]), now[1], row[1], index)
-        now = lanes.join(x), modes
-        return now, now
-
-    first = lanes.join(run.draw_prior(seeds[0], index)), first_modes(model, len(index))
-    later = jax.lax.scan(lanes.recomputed(advance, run.traced), first, (contexts, seeds[1:]))[1]
-    return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), first, later)
+def _candidates(problem: Problem) -> int:
+    """Return the rows of a scan with clutter, or 0."""
+    model, plan = problem.model, problem.schedule
+    if model.detector is None or (clutter := model.clutter) is None:
+        return 0
+    if clutter.region is None:
+        raise InputError(
+            "simulate must know where the clutter falls. Give with_detection a region."
+        )
+    if clutter.candidates is not None:
+        return clutter.candidates
+    if problem.traced:
+        raise InputError("Under jax.jit, vmap or grad, give with_detection its candidates.")
+    masks = model.detector.masks(model.m)
+    of_steps = jax.vmap(lambda step: clutter.expected(model.with_params(step), masks))
+    each = jax.vmap(lambda own: of_steps(own.applied_to(plan.steps)))
+    expected = each(plan.own) if plan.own.changes_steps else of_steps(plan.steps)
+    most = float(jnp.nan_to_num(expected).max())
+    # Fewer than one scan in 1e11 holds more.
+    return math.ceil(most + 7 * math.sqrt(most)) + 10 if most else 1
 
 
 def _draw(
     run: RunContext, own: PerRecordInputs, records: int, rows: int
 ) -> tuple[Array, Array, Status]:
-    model = run.model
+    def of_record(index: Int[Array, "1"], own: PerRecordInputs) -> tuple[Array, Array, dict]:
+        def measure(context: StepContext, x: Array, seed: Array) -> tuple[Array, dict[str, Any]]:
+            measurement, stream = context.measurement, RandomStream(seed, index)
+            randomness = measurement.traits.randomness(stream, run.model.m).at(0)
+            y = run.model.wrap(measurement.detecting()(x)._draw(randomness))
+            found = measurement.report(x, y, stream, rows)
+            return found.y, found.faults | step_faults(context, x, found.ingredients)
 
-    def record(index: Int[Array, "1"], own: PerRecordInputs) -> tuple[Array, Array, dict[str, Any]]:
-        contexts = run.contexts(own)
-        states = draw_states(run, contexts, index)[0][:, 0]
+        states, _ = simulate_paths(record := run.record(index, own))
+        return states[:, 0], *record.map(measure, states[1:, 0], run.seeds(MEASUREMENTS)[1:])
 
-        def measure(x: Array, context: StepContext, seed: Array) -> tuple[Array, dict[str, Any]]:
-            randomness = model._measurement.traits.randomness(seed, index, run.m).at(0)
-            looking = context if context.scan is None else model._looking(context)
-            y = model._wrap(model._seen(x, looking)._draw(randomness))
-            if context.scan is None:
-                return y, stage_faults(model, context, x, y)
-            words = lanes.keys(lanes.branch(seed, DETECTIONS), index).at(0)
-            reported, numbers, faults = reports.reported(model, context, x, y, words, rows)
-            return reported, faults | stage_faults(model, context, x, (y, numbers))
-
-        return states, *jax.vmap(measure)(states[1:], contexts, run.seeds(MEASUREMENTS)[1:])
-
-    states, y, faults = jax.vmap(record)(jnp.arange(records)[:, None], own)
+    states, y, faults = jax.vmap(of_record)(jnp.arange(records)[:, None], own)
     counts = {kind: jnp.pad(jnp.sum(met, axis=0), (1, 0)) for kind, met in faults.items()}
     table = tabulate(counts) + records * run.shared.faults
     if own.dt is not None:

@@ -7,10 +7,12 @@ from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
-from pcrlb_jax._checks.methods import bound_method
+from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter
+from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._parallel.resources import Devices, File, claimed
 from pcrlb_jax._util import arrays
 from pcrlb_jax.bounds import jobs, stopping
+from pcrlb_jax.bounds.custom import CustomBound
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.bounds.runner import bound_of
 from pcrlb_jax.statespace.model import Model
@@ -26,7 +28,7 @@ def from_measurements(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
-    filter: str = "bootstrap",
+    filter: Any = "bootstrap",
     pairs: str = "ancestor",
     resampling: str = "systematic",
     resample_below: float | None = None,
@@ -35,6 +37,7 @@ def from_measurements(
     devices: Devices = None,
     chunk: int | None = None,
     checkpoint: File = None,
+    bound: str | CustomBound = "pooled",
 ) -> Bound:
     """The bound from measurements alone, by the particle method of Tulsyan et al. (2013).
 
@@ -57,7 +60,8 @@ def from_measurements(
         inputs: T rows, given to the model as `step.u`; or where records differ, `(M, T, ...)` or
             a list.
         filter: the particle filter: "bootstrap", "auxiliary", "guided", "regularised" or
-            "resample-move". All estimate one bound. "ekf" and "ukf" only approximate it.
+            "resample-move". All estimate one bound. "ekf" and "ukf" only approximate it. It may
+            also be one of `pcrlb.filters`, or a `ParticleFilter` of your own.
         pairs: how a state is paired with the one before it: "ancestor", with its own parent; or as
             in the paper, at a cost of N², "full" or "diagonal".
         resampling: "systematic", "stratified", "residual" or "multinomial".
@@ -74,6 +78,7 @@ def from_measurements(
         chunk: the most records that a device or a CPU's thread computes at once. By default, it
             follows from the memory. Neither this nor `devices` changes the result.
         checkpoint: a file in which to keep the work so far. The same call resumes from it.
+        bound: "pooled", which is the paper's, or a `CustomBound` of your own.
 
     Example:
         >>> model = pcrlb.models.ballistic()
@@ -82,12 +87,10 @@ def from_measurements(
         (11, 4)
     """
     with claimed(devices, chunk, checkpoint) as resources:
-        method = bound_method(
-            filter, particles, resampling, resample_below, proposal, pairs, information
-        )
-        problem, records = problems.measurements(model, y, times, t0, inputs, information)
-        problem = problems.with_proposal(problem, model, proposal)
-        return bound_of(jobs.measured(problem, records, method, resources), key)
+        options = FilterOptions(particles, resampling, resample_below, proposal, pairs)
+        chosen, when = chosen_filter(filter, options, gaussian=True), Timing(times, t0, inputs)
+        job = jobs.measured(model, y, when, chosen, resources, information)
+        return bound_of(job.for_bound(bound), key)
 
 
 @if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
@@ -105,6 +108,7 @@ def from_simulation(
     devices: Devices = None,
     chunk: int | None = None,
     checkpoint: File = None,
+    bound: str | CustomBound = "pooled",
 ) -> Bound:
     """The bound from the model alone, averaged over simulated true paths.
 
@@ -115,7 +119,7 @@ def from_simulation(
         rtol: draw further paths until `stderr` is at most this share of `rmse` everywhere.
             `sequences` is then the least number to draw, and 20,000 by default. An accelerator
             draws up to 400,000 at a time, to keep itself busy.
-        key, times, t0, inputs, devices, chunk, checkpoint: as in `from_measurements`.
+        key, times, t0, inputs, devices, chunk, checkpoint, bound: as in `from_measurements`.
         information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
 
     Example:
@@ -125,8 +129,8 @@ def from_simulation(
     with claimed(devices, chunk, checkpoint) as resources:
         rtol, length = stopping.checked(rtol), arrays.count("steps", steps)
         count = stopping.first_draw(sequences, rtol)
-        problem = problems.problem(model, count, length, times, t0, inputs, information)
-        return bound_of(jobs.simulated(problem, resources, rtol), key)
+        problem = problems.problem(model, count, length, Timing(times, t0, inputs), information)
+        return bound_of(jobs.simulated(problem, resources, rtol).for_bound(bound), key)
 
 
 @if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
@@ -142,6 +146,7 @@ def from_states(
     devices: Devices = None,
     chunk: int | None = None,
     checkpoint: File = None,
+    bound: str | CustomBound = "pooled",
 ) -> Bound:
     """The bound along known true paths.
 
@@ -153,12 +158,12 @@ def from_states(
         times, t0, inputs: as in `from_measurements`, with T rows.
         information: as in `from_simulation`.
         key: for the fresh draws, where information has no closed form.
-        devices, chunk, checkpoint: as in `from_measurements`.
+        devices, chunk, checkpoint, bound: as in `from_measurements`.
 
     Example:
         >>> pcrlb.from_states(pcrlb.models.growth(), [[0.1], [10.5], [10.4]]).rmse.shape
         (3, 1)
     """
     with claimed(devices, chunk, checkpoint) as resources:
-        problem, paths = problems.paths(model, states, times, t0, inputs, information)
-        return bound_of(jobs.along(problem, paths, resources), key)
+        problem, paths = problems.paths(model, states, Timing(times, t0, inputs), information)
+        return bound_of(jobs.along(problem, paths, resources).for_bound(bound), key)

@@ -6,52 +6,96 @@ import jax
 
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.across_processes import joined
-from pcrlb_jax._checks.methods import DERIVATIVES, Method, require_support
-from pcrlb_jax._checks.problems import Problem
+from pcrlb_jax._checks.filter_choice import prepared
+from pcrlb_jax._checks.problems import Problem, Timing
 from pcrlb_jax._parallel.layout import Share
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._tracing.fingerprints import fingerprint
 from pcrlb_jax._util import InputError, Numbers, arrays
-from pcrlb_jax.bounds import approximation
-from pcrlb_jax.inference.samples import Options
+from pcrlb_jax.bounds.custom import FrozenBound, freeze_bound
+from pcrlb_jax.bounds.stopping import USUAL_DRAW
+from pcrlb_jax.inference.bootstrap import BootstrapFilter
+from pcrlb_jax.inference.filtering import Sampler
+from pcrlb_jax.inference.kalman import GaussianFilter
+from pcrlb_jax.inference.true_paths import TruePaths
 from pcrlb_jax.recursion.jackknife import Sizes
+from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.specialise import DERIVATIVES
 
 _RUNS_ON_ONE_RECORD = 8
+_DRAWS = 2**15  # at each step, over all true paths, where an expectation needs draws
 
 
 class Job(NamedTuple):
+    """One bound's computation, ready to run."""
+
     problem: Problem  # with this process's records
     data: Numbers | None  # measurements if there is a filter; otherwise true paths, or None
     sizes: Sizes  # of all processes together
-    method: Method | None
+    filter: Sampler | None
     resources: Resources
     share: Share
     gaps: bool = False  # some measurements may be missing
     rtol: float | None = None
+    custom: FrozenBound | None = None
+
+    @property
+    def filtered(self) -> bool:
+        return self.filter is not None
 
     @property
     def states_move(self) -> bool:
-        """With the model's numbers."""
-        return self.data is None or self.method is not None
+        """Whether the states change with the model's numbers."""
+        return self.data is None or self.filtered
+
+    @property
+    def planned_runs(self) -> int:
+        """With `rtol`, one program serves all rounds, and so it is made for a large one."""
+        return self.sizes.runs if self.rtol is None else max(self.sizes.runs, USUAL_DRAW)
+
+    @property
+    def sampler(self) -> Sampler:
+        found = self.problem.model.findings
+        draws = found.transition.sampled or found.measurement.sampled or self.custom is not None
+        return self.filter or TruePaths(-(-_DRAWS // self.planned_runs) if draws else 1)
+
+    def for_bound(self, bound: Any) -> "Job":
+        """Return the job for the argument `bound`."""
+        if isinstance(bound, str) and bound == "pooled":
+            return self
+        sizes = self.sizes
+        if sizes.records == 1 and not self.states_move:  # its measurements are drawn
+            sizes = sizes._replace(runs=_RUNS_ON_ONE_RECORD)
+        return self._replace(sizes=sizes, custom=freeze_bound(bound, self.problem, self.sampler))
 
 
-def measured(problem: Problem, records: Numbers, method: Method, resources: Resources) -> Job:
-    require_support(problem.model, method)
-    if not isinstance(method, Options):
-        approximation.require_closed_forms(problem.model, method)
-    problem, records, share, count = _among_all(problem, records, method, resources)
-    particles = method.particles if isinstance(method, Options) else 0
+def measured(
+    written: Model, y: Any, when: Timing, filter: Sampler, resources: Resources, information: Any
+) -> Job:
+    """Return the job of a bound from measurements."""
+    problem, records = problems.measurements(written, y, when, information)
+    particles = filter.size if isinstance(filter, BootstrapFilter) else 0
+    for part, traits in problem.model.traits.items():
+        if traits.sampled and not particles:
+            raise InputError(
+                f"filter={filter.name!r} needs information in closed form, and the {part}'s "
+                "comes from draws. Choose a particle filter; or Gaussian, StudentT, Laplace or "
+                "Poisson noise, with information='auto'."
+            )
+    problem, records, share, count = _among_all(problem, records, filter, resources)
     sizes = Sizes(count, _RUNS_ON_ONE_RECORD if count == 1 and particles else count, particles)
-    return Job(problem, records, sizes, method, resources, share, arrays.may_have_gaps(records))
+    filter = prepared(filter, problem, written, records.shape[2:], sizes.thinning)
+    return Job(problem, records, sizes, filter, resources, share, arrays.may_have_gaps(records))
 
 
 def simulated(problem: Problem, resources: Resources, rtol: float | None = None) -> Job:
+    """Return the job of a bound over simulated paths."""
     if rtol is not None and jax.tree.leaves(problem.schedule.own):
         raise InputError(
             "rtol draws further paths, and times or inputs has rows for only so many. Give those "
             "that all paths share, or leave rtol out."
         )
-    if rtol is not None and problem.model._modes is not None:
+    if rtol is not None and problem.model.modes is not None:
         raise InputError(
             "rtol draws further paths, and with modes the error comes from the mode sequences too. "
             "Leave rtol out, give sequences, and then call bound.averaged(sequences=...)."
@@ -62,26 +106,24 @@ def simulated(problem: Problem, resources: Resources, rtol: float | None = None)
 
 
 def along(problem: Problem, paths: Numbers, resources: Resources) -> Job:
+    """Return the job of a bound along true paths."""
     problem, paths, share, count = _among_all(problem, paths, None, resources)
-    runs = (
-        _RUNS_ON_ONE_RECORD
-        if count == 1 and (problem.model._sampled or problem.model._modes)
-        else count
-    )
-    return Job(problem, paths, Sizes(count, runs, 0), None, resources, share)
+    draws = problem.model.sampled or problem.model.modes
+    sizes = Sizes(count, _RUNS_ON_ONE_RECORD if count == 1 and draws else count, 0)
+    return Job(problem, paths, sizes, None, resources, share)
 
 
 def _among_all(
-    problem: Problem, data: Numbers, method: Method | None, resources: Resources
+    problem: Problem, data: Numbers, filter: Sampler | None, resources: Resources
 ) -> tuple[Problem, Numbers, Share, int]:
     processes, plan = resources.processes, problem.schedule
     if processes.count == 1:
         return *problems.longest_first(problem, data), Share(), problem.records
-    if problem.traced or arrays.is_traced((data, method)):
+    if problem.traced or arrays.is_traced((data, filter)):
         raise InputError(ACROSS_PROCESSES)
     inputs = plan.steps.u if plan.own.u is None else plan.own.u[0]
     form = None if inputs is None else (inputs.shape[1:], inputs.dtype)
-    steps = len(plan.steps.k) if method is None else None  # only measured records may be ragged
+    steps = len(plan.steps.k) if filter is None else None  # only measured records may be ragged
     require_agreement(resources, {"shapes of inputs or states": str((form, steps))})
     return joined(problem, data, processes)
 
@@ -93,23 +135,24 @@ ACROSS_PROCESSES = (
 
 
 def common_identity(job: Job, key: Any) -> dict[str, str]:
-    """A hash for each thing that the result depends on, and that all processes have alike."""
+    """Return a hash for each thing that the result depends on, and that processes have alike."""
     problem, plan = job.problem, job.problem.schedule
-    settings = job.method and job.method._asdict(), job.rtol, job.data is None
+    options = job.filter, problem.model.findings.information, job.rtol, job.data is None
     return {
         "precision": arrays.float_type().name,
         "model": fingerprint(*jax.tree.flatten(problem.model)).digest,
         "key": _hashed(key),
         "number of records or particles": str(tuple(job.sizes)),
-        "options": str(settings),
+        "options": fingerprint(*jax.tree.flatten(options)).digest,
+        "bound": fingerprint(*jax.tree.flatten(job.custom)).digest,
         "times or inputs": _hashed((plan.steps, plan.own if job.data is None else None)),
     }
 
 
 def identity(job: Job, key: Any) -> dict[str, str]:
-    """Likewise, for this process's part of the result."""
+    """Return a hash for each thing that this process's part of the result depends on."""
     return common_identity(job, key) | {
-        "number of processes": str(job.share[:2]),
+        "number of processes": str((job.share.rank, job.share.processes)),
         "records": _hashed((job.data, job.problem.schedule.own, job.share.places)),
     }
 
@@ -119,6 +162,7 @@ def _hashed(tree: Any) -> str:
 
 
 def require_agreement(resources: Resources, mine: dict[str, str]) -> None:
+    """Refuse a call whose processes differ in any of these hashes."""
     told = resources.processes.exchange(hashes=list(mine.values()))
     for index, name in enumerate(mine):
         if len({str(each["hashes"][index]) for each in told}) > 1:
@@ -129,9 +173,9 @@ def require_agreement(resources: Resources, mine: dict[str, str]) -> None:
 
 
 def labels(job: Job, count: int) -> tuple[str, str]:
-    """Which bound this is, and what its error bars cover, for so many records."""
-    if job.method is not None:
-        return _of_measurements(job, job.method, count)
+    """Return which bound this is, and what its error bars cover, for so many records."""
+    if job.filter is not None:
+        return _of_measurements(job, job.filter, count)
     if job.data is None:
         kind = f"from simulation, over {count} path{'s' * (count > 1)} drawn from the prior"
         unknown = "nothing: it is unknown"
@@ -140,27 +184,26 @@ def labels(job: Job, count: int) -> tuple[str, str]:
         kind = f"from true states, pooled over these {count} paths"
         return kind, _sampling("the choice of paths", count)
     covers = "nothing: one given path has no Monte Carlo error"
-    if job.problem.model._sampled:
+    if job.problem.model.sampled or job.custom:
         covers = "only the draws that estimate the information"
     return "from true states, along this one path", covers
 
 
-def _of_measurements(job: Job, method: Method, count: int) -> tuple[str, str]:
+def _of_measurements(job: Job, filter: Sampler, count: int) -> tuple[str, str]:
     kind = "from measurements, " + (
         "estimated from one record" if count == 1 else f"pooled over these {count} records"
     )
-    if not isinstance(method, Options):
+    if isinstance(filter, GaussianFilter):
         covers = _sampling("the choice of records, but not the approximation's bias", count)
         if count == 1:
             covers = "nothing: it draws no particles, and the approximation's bias is unknown"
-        return f"{kind}: an approximation by the {method.filter.upper()}", covers
+        return f"{kind}: an approximation by the {filter.name.upper()}", covers
     covers = _sampling("the choice of records, and the particles' noise and bias", count)
     if count == 1:
         covers = f"particle noise only, from {job.sizes.runs} independent filters on the one record"
-    if method.filter != "bootstrap":
-        kind += f", with the {method.filter} filter"
-    if method.at_record:
-        derivative = DERIVATIVES[job.problem.model._measurement.traits.estimator]
+    if filter.name != "bootstrap":
+        kind += f", with the {filter.name} filter"
+    if derivative := DERIVATIVES.get(job.problem.model.findings.information):
         kind += f", by the {derivative} at the measured values"
     return kind, covers
 

@@ -9,38 +9,37 @@ from pcrlb_jax._backend import call
 from pcrlb_jax._util import KINDS, NAMING, Status, poison, spoiled
 from pcrlb_jax.bounds import jobs
 from pcrlb_jax.bounds.estimate import Estimate
-from pcrlb_jax.bounds.further import nested as _nested
-from pcrlb_jax.bounds.further import parameters, views
+from pcrlb_jax.bounds.further import nested, parameters, views
 from pcrlb_jax.bounds.further.history import History, Labels
 from pcrlb_jax.bounds.jobs import Job
-from pcrlb_jax.bounds.reduction import Totals
+from pcrlb_jax.bounds.spine import Totals
 from pcrlb_jax.statespace.run_context import MEASUREMENTS, RunContext
 
 
 def kept(
     job: Job, run: RunContext, groups: Totals, found: Estimate, count: int
 ) -> tuple[History, Status]:
-    """Of a run over `count` records."""
+    """Return the history and the status of a run over `count` records."""
     history = _history(job, run, groups, found, count)
-    status = Status(found.faults, KINDS, count, job.method.filter if job.method else "")
-    status = _with_names(status, history)
-    if job.problem.model._features.modes_linger:
+    status = Status(found.faults, KINDS, count, job.sampler.name)
+    status = status if job.custom else _with_names(status, history)
+    if run.model.findings.modes_linger:
         return _by_sequence(job, run, history, status)
     return history, status
 
 
 def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, count: int) -> History:
-    model, shared, features = run.model, run.shared, run.model._features
+    model, shared, findings = run.model, run.shared, run.model.findings
     seeds: Any = shared.seeds if run.traced else np.asarray(shared.seeds)  # or it would compile
-    lingering = features.detection_varies, features.modes_linger
-    what = model.names, model._held, features.outputs, model._cluttered, *lingering
+    lingering = findings.detection_varies, findings.modes_linger
+    what = model.names, model.unknowns, findings.outputs, model.clutter is not None, *lingering
     return History(
-        sums=groups.sums,
+        statistics=groups.information,
         start=found.start,
         Q=shared.Q,
-        null=shared.process and shared.process.null,
-        slopes=groups.slopes,
-        chain=model._modes and model._modes.chain,
+        null=shared.Q_factor and shared.Q_factor.null,
+        jacobians=groups.observed.get("outputs"),
+        chain=model.modes and model.modes.chain,
         seed=seeds[MEASUREMENTS],
         sound=found.sound,
         sizes=job.sizes,
@@ -55,21 +54,21 @@ def _by_sequence(
     rows = np.arange(history.length + 1)
     if job.data is not None or job.problem.schedule.own.changes_steps:
         return history, status._with({"pooled_modes": (rows == 2) & (job.sizes.records > 1)})
-    batches, paths = _nested.counts(job.sizes if job.sizes.groups > 1 else views.ONE_GROUP)
-    _nested.require_room(run, batches)
-    nested, faults = call(_nested.simulate, run.traced, run, batches, paths)
+    batches, paths = nested.counts(job.sizes if job.sizes.groups > 1 else views.ONE_GROUP)
+    nested.require_room(run, batches)
+    terms, faults = call(nested.simulate, run.traced, run, batches, paths)
     status = status._with({kind: met & (status[kind] == 0) for kind, met in faults.items()})
     sound = history.sound * poison(spoiled(status._counts))
-    return dataclasses.replace(history, nested=nested, sound=sound), status
+    return dataclasses.replace(history, nested=terms, sound=sound), status
 
 
 def _with_names(status: Status, history: History) -> Status:
-    """Of the unknown parameters that the bound says little about."""
-    if not (held := history.labels.held):
+    """Add the doubts about unknown parameters that the bound says little of."""
+    if not (unknowns := history.labels.unknowns):
         return status
-    blamed = views.compute(parameters.blamed, history, status)
+    blamed = views.compute(parameters.unidentified, history, status)
     at_end = np.arange(history.length + 1) == history.length
     status = status._with(
         {kind: at_end & row.any() for kind, row in zip(NAMING, blamed, strict=True)}
     )
-    return dataclasses.replace(status, _unknown=history.labels.names[-held:], _blamed=blamed)
+    return dataclasses.replace(status, _unknown=history.labels.names[-unknowns:], _blamed=blamed)

@@ -1,25 +1,27 @@
-"""The result of a computation."""
+"""`Bound`, the result of a computation."""
 
 import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from pcrlb_jax._util import DOUBTS, ERRORS, InputError, Numbers, Status, arrays, doubts, warn
-from pcrlb_jax.bounds import storage, table
+from pcrlb_jax._util import DOUBTS, InputError, arrays, saving, warn
+from pcrlb_jax.bounds import table
+from pcrlb_jax.bounds.fields import BoundFields
 from pcrlb_jax.bounds.further import views
 from pcrlb_jax.bounds.further.history import History, View
 from pcrlb_jax.bounds.further.sequences import USUAL
-from pcrlb_jax.diagnostics.fit.result import Fit
+from pcrlb_jax.bounds.storage import saved_keys
+from pcrlb_jax.recursion.step import Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
 
-class Bound(eqx.Module):
+class Bound(BoundFields):
     """A posterior Cramér-Rao lower bound, with T + 1 rows, the prior first. It is a pytree.
 
     Attributes:
@@ -44,21 +46,6 @@ class Bound(eqx.Module):
         >>> list(bound.to_frame().columns)
         ['time', 'rmse_level', 'stderr_level', 'ess']
     """
-
-    covariance: Float[Array, "T+1 n n"]
-    information: Float[Array, "T+1 n n"]
-    rmse: Float[Array, "T+1 n"]
-    stderr: Float[Array, "T+1 n"]
-    times: Numbers
-    records: Int[Array, " T+1"]
-    ess: Float[Array, " T+1"] | None
-    fit: Fit | None
-    status: Status
-    names: tuple[str, ...] = eqx.field(static=True)
-    kind: str = eqx.field(static=True)
-    stderr_covers: str = eqx.field(static=True)
-    _history: History | None = eqx.field(default=None, repr=False)
-    _view: View = eqx.field(static=True, default=View(), repr=False)
 
     def smoothed(self, lag: int | None = None) -> "Bound":
         """The bound for each state given the whole record, or the measurements up to `lag` later.
@@ -98,7 +85,7 @@ class Bound(eqx.Module):
             [[1.333]]
         """
         history, count = self._kept(), arrays.count("sequences", sequences)
-        detections = history.sums.detections is not None
+        detections = history.statistics.sensors is not None
         _require(
             detections or history.chain is not None, "averaged", "with_detection or with_modes"
         )
@@ -113,7 +100,7 @@ class Bound(eqx.Module):
             >>> print(pcrlb.from_simulation(level, steps=1, sequences=2).outputs().rmse[0])
             [2.]
         """
-        _require(self._kept().slopes is not None, "outputs", "with_outputs")
+        _require(self._kept().jacobians is not None, "outputs", "with_outputs")
         return self._changed(outputs=True)
 
     def known(self) -> "Bound":
@@ -121,7 +108,7 @@ class Bound(eqx.Module):
 
         They still vary as their priors say. See `price` for an example.
         """
-        _require(self._kept().labels.held > 0, "known", "with_unknown")
+        _require(self._kept().labels.unknowns > 0, "known", "with_unknown")
         return self._changed(known=True)
 
     def price(self) -> views.Price:
@@ -141,18 +128,24 @@ class Bound(eqx.Module):
             [0.707] [1.155]
         """
         history = self._kept()
-        _require(history.labels.held > 0, "price", "with_unknown")
+        _require(history.labels.unknowns > 0, "price", "with_unknown")
         return views.compute(views.price, history, self.status, self._view, self._unsure)
+
+    def terms(self) -> Terms:
+        """The terms (F, Q, C, I) behind the filter's bound, each of shape `(T, n, n)`.
+
+        `pcrlb.covariance_recursion` turns them into that bound. See `Terms` for an example.
+        """
+        if self._kept().chain is not None:
+            raise InputError(
+                "This Bound has modes, and so other terms for each of their sequences."
+            )
+        return views.compute(views.terms, self._kept(), self.status)
 
     @property
     def unidentified(self) -> tuple[str, ...]:
         """The unknown parameters whose last bound is set by the prior, and not by the data."""
         return self.status._named("unidentified")
-
-    @property
-    def warnings(self) -> list[str]:
-        """`status` in words."""
-        return self.status._describe(ERRORS) + doubts(self.status, self.fit)
 
     def to_frame(self) -> "DataFrame":
         """A pandas table with a row for each step: `time`, `rmse_*`, `stderr_*` and `ess`."""
@@ -171,7 +164,11 @@ class Bound(eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.json` file, which `pcrlb.load` reads back, or a `.csv` table."""
-        storage.save(self, path)
+        if not table.printable(self):
+            raise InputError(
+                "This Bound is traced or stacked. Save one at a time, outside jit and vmap."
+            )
+        saving.write(path, saved_keys(self), self.to_frame)
 
     @property
     def _unsure(self) -> Array:
@@ -180,8 +177,9 @@ class Bound(eqx.Module):
     def _kept(self) -> History:
         if self._history is None:
             raise InputError(
-                "This Bound was loaded from a file without its information sums. Only a .npz file "
-                "of format 3 or later has them: compute the bound again, and save it as .npz."
+                "This Bound is your own formula's, or was loaded from a file without its "
+                "information sums. Only a .npz file of format 3 or later has them: compute the "
+                "usual bound again, and save it as .npz."
             )
         if self.rmse.ndim != 2:
             raise InputError("This Bound is stacked. Call its methods inside jax.vmap.")
@@ -196,28 +194,26 @@ class Bound(eqx.Module):
         return self._changed(lead=max(-length, min(lead, length)))
 
     def _changed(self, **changes: Any) -> "Bound":
-        bound = self._as(self._view._replace(**changes))[0]
+        bound, _ = self._as(self._view._replace(**changes))
         if arrays.is_concrete(bound.status) and not self.status["low_precision"].any():
             for message in bound.status._describe({"low_precision": DOUBTS["low_precision"]}):
                 warn(message)
         return bound
 
-    def _as(self, view: View, keep_variants: bool = False) -> tuple["Bound", Array | None]:
+    def _as(self, view: View, keep_replicates: bool = False) -> tuple["Bound", Array | None]:
         history = self._kept()
         views.require_room(history, view)
-        shown = views.compute(views.show, history, self.status, view, self._unsure, keep_variants)
+        shown = views.compute(views.show, history, self.status, view, self._unsure, keep_replicates)
         numbers = shown._asdict()
-        variants = numbers.pop("variants")
+        replicates = numbers.pop("replicates")
         status = self.status._with({"low_precision": numbers.pop("imprecise")})
         words = views.describe(history, view)
-        return dataclasses.replace(self, **numbers, **words, status=status, _view=view), variants
+        return dataclasses.replace(self, **numbers, **words, status=status, _view=view), replicates
 
     def __repr__(self) -> str:
-        return (
-            table.text(self, warnings=self.warnings)
-            if table.printable(self)
-            else eqx.tree_pformat(self)
-        )
+        if not table.printable(self):
+            return eqx.tree_pformat(self)
+        return table.text(self, warnings=self.warnings)
 
     def _repr_html_(self) -> str | None:
         return table.html(self) if table.printable(self) else None

@@ -16,6 +16,7 @@ _MARGIN, _MOST_GROWTH = 1.25, 16
 
 
 def checked(rtol: Any) -> float | None:
+    """Return the argument `rtol` as a share, or refuse it."""
     if rtol is None:
         return None
     share = arrays.floats("rtol", rtol)
@@ -25,6 +26,7 @@ def checked(rtol: Any) -> float | None:
 
 
 def first_draw(sequences: Any, rtol: float | None) -> int:
+    """Return the number of paths with which to begin."""
     if sequences is None and rtol is None:
         raise InputError("sequences is missing. Give the number of paths, or an rtol to reach.")
     count = USUAL_DRAW if sequences is None else arrays.count("sequences", sequences)
@@ -32,18 +34,19 @@ def first_draw(sequences: Any, rtol: float | None) -> int:
 
 
 def excess(rmse: Any, stderr: Any, rtol: float) -> Float[np.ndarray, " T+1"]:
-    """Each row's worst error over what is allowed. A row that is exact, or has failed, has none."""
+    """Return each row's worst error over what is allowed. An exact or failed row has none."""
     rmse, stderr = np.asarray(rmse, float), np.asarray(stderr, float)
     shares = np.divide(stderr, rmse, out=np.zeros_like(rmse), where=rmse > 0)
     return np.nan_to_num(shares).max(axis=1) / rtol
 
 
 def next_draw(paths: int, excess: float, unit: int) -> int | None:
-    """The paths to have after one more round. None if these do, or if no allowed number would."""
+    """Return the paths to have after another round; or None if these do, or no number would."""
     if excess <= 1 or paths * excess**2 > _MOST_PATHS:
         return None
     return rounded_up(math.ceil(paths * min(_MARGIN * excess**2, _MOST_GROWTH)), unit)
 
 
 def rounded_up(count: int, unit: int) -> int:
+    """Return the least multiple of `unit` that holds `count`."""
     return count + -count % unit

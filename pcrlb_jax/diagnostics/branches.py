@@ -5,7 +5,6 @@ follows each path on its own side, and misses that. A kink counts too, since the
 derivatives.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,9 +15,7 @@ from jaxtyping import Array
 from pcrlb_jax._tracing import programs
 from pcrlb_jax._tracing.dataflow import sources
 from pcrlb_jax._tracing.hypot import is_hypot
-from pcrlb_jax._util import warn
-from pcrlb_jax.distributions import Distribution
-from pcrlb_jax.statespace.kernels import State
+from pcrlb_jax._util import PARTS, warn
 from pcrlb_jax.statespace.run_context import RunContext
 
 Deciders = dict[str, list[Array]]
@@ -36,18 +33,14 @@ _MESSAGE = (
 
 
 def deciders(run: RunContext, states_move: bool) -> Deciders:
-    """For each part of the model, a sample of the values that decide its random branches."""
+    """Return a sample of the values that decide the random branches in each part of the model."""
     model, words = run.model, jnp.zeros(2, jnp.uint32)
     longest = jnp.argmax(run.steps.dt)
-    context = jax.tree.map(lambda rows: rows[longest], run.contexts())
+    transition, measurement = run.record().at(longest)
     # A few steps let a parameter reach every component that it can.
-    advance = lambda _, x: model._next(x, context)._draw(words)  # noqa: E731
-    x = jax.lax.fori_loop(0, len(model.names) + 1, advance, model.prior._draw(words))
-    laws: dict[str, Callable[[State], Distribution]] = {
-        "prior": lambda _: model.prior,
-        "transition": lambda x: model._next(x, context),
-        "measurement": lambda x: model._seen(x, context),
-    }
+    advance = lambda _, x: transition(x)._draw(words)  # noqa: E731
+    x = jax.lax.fori_loop(0, model.n + 1, advance, model.prior._draw(words))
+    laws = dict(zip(PARTS, (lambda _: model.prior, transition, measurement), strict=True))
     found = {}
     for part, law in laws.items():
         program = jax.make_jaxpr(lambda x, words, law=law: law(x)._ingredients(words))(x, words)
@@ -60,20 +53,22 @@ def deciders(run: RunContext, states_move: bool) -> Deciders:
 
 
 def message(part: str) -> str:
+    """Return the warning about a branch in this part of the model."""
     return _MESSAGE.format(part=part)
 
 
 def warn_if_differentiated(found: Deciders) -> None:
+    """Warn as soon as JAX differentiates any of these values."""
     for part, values in found.items():
-        watch = jax.custom_jvp(lambda values: values)
+        identity = jax.custom_jvp(lambda values: values)
 
-        @watch.defjvp
+        @identity.defjvp
         def _(primals: tuple, tangents: tuple, part: str = part) -> tuple:
             warn(message(part))
             return primals[0], tangents[0]
 
         if values:
-            watch(values)
+            identity(values)
 
 
 def _follow(program: Any, args: list[tuple[Any, bool]], found: list[Array]) -> list[tuple]:
@@ -106,12 +101,12 @@ def _branches(eqn: Any, in_rule: bool = False) -> bool:
     if is_hypot(eqn) or not any(programs.is_real(atom.aval) for atom in eqn.invars):
         return False
     if eqn.primitive in programs.CUSTOM_DERIVATIVES:  # its value may branch and still be smooth
-        return not in_rule and _slope_branches(eqn)
+        return not in_rule and _derivative_branches(eqn)
     inner = (each for program in programs.inner_programs(eqn) for each in program.eqns)
     return name in _BRANCHES or any(_branches(each, in_rule) for each in inner)
 
 
-def _slope_branches(eqn: Any) -> bool:
+def _derivative_branches(eqn: Any) -> bool:
     """Whether a custom derivative does, as that of `jax.nn.relu`."""
     try:
         rule = programs.derivative(eqn, programs.differentiable_inputs(eqn)).jaxpr

@@ -1,29 +1,28 @@
 """Find a state at which a model's function was not finite, and tell whether it overflowed.
 
-The loops over time keep no particles. So once a run has failed, it is repeated up to that step,
-with the same draws. A run that succeeds never compiles any of this.
+The loops over time keep no particles. So once a run has failed, it is repeated with the same
+draws. A run that succeeds never compiles any of this.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from pcrlb_jax._backend import call, lanes
-from pcrlb_jax._checks.methods import Method
-from pcrlb_jax._checks.problems import Problem
-from pcrlb_jax._checks.schedules import PerRecordInputs
-from pcrlb_jax._util import ERRORS, arrays, overflow
-from pcrlb_jax.distributions import ClosedForm, masked
-from pcrlb_jax.inference import particle_filter
-from pcrlb_jax.inference.kalman import Beliefs, first_belief, run_kalman
-from pcrlb_jax.inference.samples import Options, first_modes, propagate, switch_and_propagate
+from pcrlb_jax._backend import call
+from pcrlb_jax._util import ERRORS, arrays, overflow, row_of
+from pcrlb_jax.distributions import Parametric, masked
+from pcrlb_jax.inference.filtering import Sampler, Start, StepSamples, run_filter
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, StepContext
-from pcrlb_jax.statespace.run_context import PARTICLES, STATES, RunContext
+from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.run_context import PerRecordInputs, Record, RunContext
+from pcrlb_jax.statespace.step_context import StepContext
+from pcrlb_jax.statespace.traced import TracedModel
+from pcrlb_jax.statespace.transition import SwitchingTransition, Transition
 
 # For each kind of error that a state can cause: the function's name, and whether it is the motion.
 _PARTS = {
@@ -38,46 +37,58 @@ _LEAP = 1e3  # a state that grew so many times in one step is shown with its par
 _SHOWN = 12  # components of a state
 
 States = Float[np.ndarray, "B N n"]
-Sizes = Callable[[States], Float[np.ndarray, "B N 2"]]  # of the function's value, and of its slope
+Magnitudes = Callable[[States], Float[np.ndarray, "B N 2"]]  # of a value, and of its derivative
 
 
-class Rerun(NamedTuple):
-    """What it takes to repeat a run. It serves as the `explain` of `_status.report`."""
+class Explainer(NamedTuple):
+    """What it takes to repeat a run. It serves as the `explain` of `report`."""
 
-    problem: Problem
     run: RunContext
-    runs: Any  # their indices, which choose their draws
-    data: Any = None  # measurements if there is a `method`; otherwise true paths, or None
-    method: Method | None = None
+    sampler: Sampler
+    indices: Any  # of the runs, which choose their draws
+    own: PerRecordInputs
+    data: Any = None  # measurements for a filter; otherwise true paths, or None
 
     def __call__(self, kind: str, k: int) -> str | None:
         return explained(self.run.model, kind, self._suspects(k))
 
     def _suspects(self, k: int) -> Iterator[tuple]:
-        particles = self.method.particles if isinstance(self.method, Options) else 1
-        size = int(np.clip(_BLOCK // (particles + len(self.run.steps.k)), 1, len(self.runs)))
-        for start in range(0, min(len(self.runs), size * _MOST_BLOCKS), size):
-            rows = np.minimum(np.arange(start, start + size), len(self.runs) - 1)
-            own, data = jax.tree.map(
-                lambda each, rows=rows: np.asarray(each)[rows % len(each)],
-                (self.problem.schedule.own, self.data),
+        count = len(self.indices)
+        size = int(np.clip(_BLOCK // (self.sampler.size + self.run.length), 1, count))
+        for start in range(0, min(count, size * _MOST_BLOCKS), size):
+            rows = np.minimum(np.arange(start, start + size), count - 1)
+            given = jax.tree.map(
+                lambda each, rows=rows: np.asarray(each)[rows % len(each)], (self.own, self.data)
             )
-            index = np.array([self.runs[row] for row in rows], np.int32)
-            args = self.run, self.method, np.int32(k), index, own, data
-            yield call(_around_step, False, *args)
+            index = np.array([self.indices[row] for row in rows], np.int32)
+            keeping = _Keeping(self.sampler, np.int32(k))
+            yield call(_around_step, False, self.run, keeping, index, *given)
 
 
-def one_step(model: Model, context: StepContext, states: Array, seeds: Array) -> tuple:
-    """The suspects of one step from these clouds of particles, as `_around_step` gives them."""
+class _Keeping(Sampler):
+    """It runs another sampler, and keeps the states that step k moves and measures."""
 
-    def run(before: Array, seed: Array) -> tuple:
-        return context, before, lanes.join(propagate(model, context, lanes.split(before), seed))
+    inner: Sampler
+    k: Any
 
-    return jax.vmap(run)(states, seeds)
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def init(self, record: Record) -> Start:
+        prior, state, rows = self.inner.init(record)
+        return Start(prior, (state, jnp.stack([prior.states.to_array()] * 2)), rows)
+
+    def step(self, state: Any, context: StepContext, row: Any) -> tuple[Any, StepSamples]:
+        own, kept = state
+        own, info = self.inner.step(own, context, row)
+        samples = self.inner.samples(info, context)
+        ends = jnp.stack([each.states.to_array() for each in (samples.previous, samples.predicted)])
+        return (own, jnp.where(context.step.k == self.k, ends, kept)), samples
 
 
-def explained(model: Model, kind: str, suspects: Iterable[tuple]) -> str | None:
-    """The message, with {where} still to fill. Each of `suspects` is a result of `_around_step`."""
+def explained(model: TracedModel, kind: str, suspects: Iterable[tuple]) -> str | None:
+    """Return an error's message, with {where} to fill. `suspects` are as `_around_step` gives."""
     if kind not in _PARTS:
         return None
     (name, moves), limit = _PARTS[kind], np.sqrt(np.finfo(arrays.float_type()).max)
@@ -107,7 +118,7 @@ def explained(model: Model, kind: str, suspects: Iterable[tuple]) -> str | None:
     return None
 
 
-def _overflows(sizes: Sizes, states: States, record: int, bad: np.ndarray, usual: Any) -> bool:
+def _overflows(sizes: Magnitudes, states: States, record: int, bad: np.ndarray, usual: Any) -> bool:
     """Whether the function grows vastly on the way to `bad` from a state where it is finite.
 
     An overflow mostly ends as NaN, like a root of a negative number. But on the edge of its domain
@@ -136,100 +147,32 @@ def _in_words(names: tuple[str, ...], x: Any) -> str:
     return f"({words})".replace("{", "{{").replace("}", "}}")
 
 
-def _around_step(
-    run: RunContext,
-    method: Method | None,
-    k: Int[Array, ""],
-    index: Array,
-    own: PerRecordInputs,
-    data: Any,
-) -> tuple[StepContext, Float[Array, "B N n"], Float[Array, "B N n"]]:
-    """For each record: stage k, the states that it moves, and those that it measures."""
+def _around_step(run: RunContext, keeping: _Keeping, *records: Any) -> tuple:
+    """Return each record's context of step k, the states that it moves, and those it measures."""
 
-    def record(index: Array, own: PerRecordInputs, data: Any) -> tuple:
-        index = index if own.index is None else own.index
-        contexts = run.contexts(own, None if method is None else data)
-        if isinstance(method, Options):
-            ends = _of_particles(run, contexts, k, index, method)
-        elif method is not None:
-            ends = _of_gaussians(run.model, contexts, k, method)
-        elif data is None:
-            ends = _of_a_path(run, contexts, k, index[None])
-        else:
-            ends = data[k - 1][None], data[k][None]
-        live = True if own.live is None else own.live[k - 1]
-        return _row(contexts, k), *(jnp.where(live, states, jnp.nan) for states in ends)
+    def of_record(index: Array, own: PerRecordInputs, data: Any) -> tuple:
+        record = keeping.inner.record(run, index, own, data, jnp.array(True))
+        _, (_, ends), _ = run_filter(keeping, record, lambda _: ())
+        live = True if own.live is None else own.live[keeping.k - 1]
+        return row_of(record.contexts, keeping.k - 1), *jnp.where(live, ends, jnp.nan)
 
-    return jax.vmap(record)(index, own, data)
+    return jax.vmap(of_record)(*records)
 
 
-def _row(rows: Any, k: Array) -> Any:
-    return jax.tree.map(lambda each: each[k - 1], rows)
+def _sizes(model: TracedModel, moves: bool, contexts: StepContext, states: Array) -> Array:
+    """Return the largest of the function's values at each state, and of its derivatives, or NaN."""
 
-
-def _of_particles(
-    run: RunContext, contexts: StepContext, k: Array, index: Array, options: Options
-) -> tuple[Array, Array]:
-    model, seeds, one = run.model, run.seeds(PARTICLES, index), jnp.array(1)
-
-    def step(j: Array, now: tuple) -> tuple:
-        particles, cloud = particle_filter.filter_step(
-            model, _row(contexts, j), now[0], seeds[j], options, one
-        )
-        return particles, *map(lanes.join, cloud.prediction[:2])
-
-    first = run.draw_prior(seeds[0], jnp.arange(options.particles))
-    start = (
-        particle_filter.begin(model, first, seeds[0], options, one, False),
-        *[lanes.join(first)] * 2,
-    )
-    return jax.lax.fori_loop(1, k + 1, step, start)[1:]
-
-
-def _of_gaussians(
-    model: Model, contexts: StepContext, k: Array, scheme: Any
-) -> tuple[Array, Array]:
-    def observe(found: Beliefs, _: StepContext) -> tuple[Array, Array]:
-        return scheme.points(found.filtered), scheme.points(found.predicted)
-
-    filtered, predicted = run_kalman(model, contexts, scheme, observe)
-    return jnp.where(k > 1, filtered[k - 2], scheme.points(first_belief(model))), predicted[k - 1]
-
-
-def _of_a_path(
-    run: RunContext, contexts: StepContext, k: Array, index: Array
-) -> tuple[Array, Array]:
-    model, seeds = run.model, run.seeds(STATES)
-
-    def step(j: Array, now: tuple) -> tuple:
-        _, x, modes = now
-        moved, modes = switch_and_propagate(
-            model, _row(contexts, j), lanes.split(x), modes, seeds[j], index
-        )
-        return x, lanes.join(moved), modes
-
-    first = lanes.join(run.draw_prior(seeds[0], index))
-    return jax.lax.fori_loop(1, k + 1, step, (first, first, first_modes(model, 1)))[:2]
-
-
-def _sizes(
-    model: Model, moves: bool, contexts: StepContext, states: Array
-) -> Float[Array, "B N 2"]:
-    """The largest of the function's values at each state, and of its slopes. NaN if any is."""
-
-    def values(model: Model, context: StepContext, x: State) -> Array:
-        law = model._next(x, context) if moves else model._seen(x, context)
-        parts = law._parameters if isinstance(law, ClosedForm) else [law._centre]
-        used = None if moves else context.measured
+    def values(kernel: Transition | Measurement, x: State) -> Array:
+        if isinstance(kernel, SwitchingTransition):
+            return kernel.by_mode(lambda own: values(own, x))
+        law, used = kernel(x), kernel.measured if isinstance(kernel, Measurement) else None
+        parts = law._parameters if isinstance(law, Parametric) else [law._centre]
         return jnp.concatenate([masked(part, used).ravel() for part in parts])
 
-    def at(context: StepContext, x: State) -> Array:
-        def function(x: State) -> Array:
-            if moves and model._modes is not None:
-                return model._by_mode(lambda own, context: values(own, context, x), context)
-            return values(model, context, x)
-
-        both = function(x), jax.jacfwd(model._strictly(function))(x)
+    def at(stacked: StepContext, x: State) -> Array:
+        transition, measurement = stacked.of(model)
+        function = partial(values, transition if moves else measurement)
+        both = function(x), jax.jacfwd(model.strictly(function))(x)
         return jnp.array([jnp.where(jnp.isnan(v).any(), jnp.nan, jnp.abs(v).max()) for v in both])
 
     return jax.vmap(jax.vmap(at, (None, 0)))(contexts, states)

@@ -1,25 +1,32 @@
-"""How a filter fares at each step: its faults, its sample size, and how the record fits."""
+"""How a sampler fares at each step: its faults, its sample size, and its innovations."""
 
+import abc
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import lanes
-from pcrlb_jax._util import KINDS, tabulate
-from pcrlb_jax.distributions import ClosedForm, masked
-from pcrlb_jax.inference.kalman import Beliefs
-from pcrlb_jax.inference.samples import FRESH_MEASUREMENTS, FilterStepInfo, given_detections
-from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Measurement, Model, StepContext
-from pcrlb_jax.statespace.run_context import RunContext, finite, stage_faults
+from pcrlb_jax._backend import Scalar, expect
+from pcrlb_jax._util import KINDS, all_finite, arrays, tabulate
+from pcrlb_jax.distributions import Analytic, Value, masked
+from pcrlb_jax.inference.bootstrap import BootstrapFilter
+from pcrlb_jax.inference.filtering import Sampler, StepSamples
+from pcrlb_jax.inference.kalman import GaussianFilter, KalmanStepInfo
+from pcrlb_jax.information.means import StepInformation
+from pcrlb_jax.information.statistic import Statistic
+from pcrlb_jax.statespace.clutter import Cluttered
+from pcrlb_jax.statespace.detection import MissedDetections
+from pcrlb_jax.statespace.kernels import Purpose, State
+from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.run_context import Record, RunContext
+from pcrlb_jax.statespace.step_context import StepContext
 
 # A particle on the true state fails the lost-track test with probability below exp(-this).
 _SURPRISE = 20
 _DRIFT = 12
-STARVED = 0.1  # the particles' variance in an unknown parameter, as a share of its bound
+IMPOVERISHED = 0.1  # the particles' variance in an unknown parameter, as a share of its bound
 
 
 class FilterHealth(NamedTuple):
@@ -27,140 +34,183 @@ class FilterHealth(NamedTuple):
 
     faults: Float[Array, "T kinds"]
     magnitude: Float[Array, "T n"]  # of the state, or zero if the bound does not depend on it
-    spread: Float[Array, "T p"]  # the particles' variance in each unknown parameter
-    ess: Float[Array, "T 1"]
-    squares: Float[Array, "T m"]  # of the standardised innovations
-    measured: Float[Array, "T m"]
+    # Only a particle filter has these.
+    spread: Float[Array, "T p"] | None = None  # the particles' variance in each unknown parameter
+    ess: Float[Array, " T"] | None = None
+    squares: Float[Array, "T m"] | None = None  # of the standardised innovations
+    measured: Float[Array, "T m"] | None = None
 
 
-def widths(run: RunContext) -> list[int]:
-    return [len(KINDS), len(run.model.names), run.model._held, 1, run.m, run.m]
+def step_faults(context: StepContext, from_f: Any, from_h: Any) -> dict[str, Any]:
+    """Return the errors that only the numbers show, given any arrays computed from each kernel."""
+    (transition, measurement), found = context, {}
+    Q, R = transition.noise, measurement.noise
+    bad_f, bad_h = ~all_finite(from_f), ~all_finite(from_h)
+    if isinstance(measurement, MissedDetections):
+        found = {"invalid_detection": bad_h, "partly_detected": measurement.partial}
+        R, bad_h = measurement.noises, False
+    bad_Q, bad_R = Q is not None and ~Q.valid, R is not None and jnp.any(~R.valid | R.singular)
+    if context.model.is_additive and Q is not None:
+        named = {"invalid_Q": bad_Q, "invalid_R": bad_R, "nonfinite_f": bad_f, "nonfinite_h": bad_h}
+        return found | named
+    return found | {"invalid_transition": bad_Q | bad_f, "invalid_measurement": bad_R | bad_h}
 
 
-def without_particles(run: RunContext, faults: dict[str, Any], magnitude: State) -> FilterHealth:
-    return FilterHealth(tabulate(faults), magnitude, *map(jnp.zeros, widths(run)[2:]))
+def partly_missing(measurement: Measurement) -> dict[str, Any]:
+    """Return the error of a gap in a measurement whose density cannot be split."""
+    some = measurement.measured.any() & ~measurement.measured.all()
+    return {} if measurement.traits.has_marginals else {"partly_missing": some}
 
 
-def unpack(tally: Float[Array, "rows columns"], run: RunContext) -> FilterHealth:
-    return FilterHealth(*jnp.split(tally, np.cumsum(widths(run))[:-1], axis=1))
+class Health(Statistic):
+    """The observer that every run has. Each kind of sampler has a subclass."""
+
+    def empty(self, run: RunContext) -> FilterHealth:
+        rows = partial(arrays.zeros, run.length)
+        return FilterHealth(rows(len(KINDS)), rows(run.model.n))
+
+    @abc.abstractmethod
+    def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
+        """Judge what `from_step` kept, beside any other arrays computed from each kernel."""
+
+    def check(self, context: StepContext, row: Any, terms: StepInformation | None) -> FilterHealth:
+        """Judge one step, and its terms if they were computed."""
+        if terms is None:
+            return self.check_step(context, row, [], [])
+        found = self.check_step(context, row, terms.from_f, terms.measurement.I)
+        faults = found.faults + tabulate(terms.faults)
+        return found._replace(faults=faults, magnitude=terms.varies * found.magnitude)
+
+    def check_record(self, rows: Any, record: Record, terms: Any) -> FilterHealth:
+        """Judge all the steps of a record."""
+        return jax.lax.stop_gradient(record.map(self.check, rows, terms))
+
+    def from_record(self, rows: Any, record: Record, prior: Any, terms: Any) -> FilterHealth:
+        return record.total(self.check_record(rows, record, terms))
 
 
-class Watch(NamedTuple):
-    """What is kept of a filter's step. The means are over the predicted particles."""
+class PathHealth(Health):
+    """The health of true paths: whether the model is finite along them."""
+
+    def from_step(self, samples: StepSamples) -> State:
+        states, weights = jax.lax.stop_gradient(samples.predicted)
+        return expect(jnp.abs, weights, states)
+
+    def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
+        return FilterHealth(tabulate(step_faults(context, (from_f, row), from_h)), row)
+
+
+class GaussianHealth(Health):
+    """The health of a Gaussian filter, which may also lose the track."""
+
+    def from_step(self, samples: StepSamples) -> tuple:
+        info: KalmanStepInfo = jax.lax.stop_gradient(samples.info)
+        return info.predicted, info.filtered, info.squared_miss
+
+    def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
+        predicted, filtered, squared_miss = row
+        # A spoiled measurement spoils the smoother too, and so the transition's terms.
+        from_f = [jnp.where(all_finite(filtered), part, 0) for part in from_f]
+        faults = step_faults(context, (predicted, from_f), (filtered, from_h))
+        faults["lost_track"] = _surprising(squared_miss, context.measurement)
+        return FilterHealth(tabulate(faults), jnp.abs(predicted.mean))
+
+
+class InnovationStatistics(NamedTuple):
+    """What is kept of a particle filter's step. The means are over the predicted particles."""
 
     state: State
-    residual: Measurement
-    squared_residual: Measurement
-    noise: Measurement | None  # the variance that the residuals leave out, if not the stage's
-    concentration: Float[Array, ""]
-    best: Float[Array, ""]
-    pair: Float[Array, "2 n"] | None  # a typical parent and child
-    flawed: Bool[Array, ""] | None  # the proposal, if it can be
-    spread: Float[Array, " p"]
-    evidence: Float[Array, ""] | None  # against clutter alone
+    residual: Value
+    squared_residual: Value
+    noise: Value | None  # the variance that the residuals leave out, unless it is R's
+    spread: Float[Array, " p"] | None
+    concentration: Scalar
+    best: Scalar
+    child: State | None  # a typical one, if the likelihood's peak depends on it
+    log_evidence: Scalar | None  # against clutter alone
+    faults: dict[str, Any]
 
 
-def watch(model: Model, cloud: FilterStepInfo, context: StepContext) -> Watch:
-    traits, predicted, pairs = model._measurement.traits, cloud.prediction.states, cloud.pairs
+class ParticleHealth(Health):
+    """The health of a particle filter, with its sample size and its innovations."""
 
-    def powers(x: State, *randomness: Array) -> list[Array]:
-        law = model._seen(x, context)
-        if isinstance(law, ClosedForm):
-            expected, noise = law._centre, [] if context.variances is not None else [law._variances]
-        else:
-            expected, noise = law._draw(*randomness), [jnp.zeros(law._size)]
-        residual = masked(model._wrap(context.y - expected), context.measured)
-        return [residual, residual**2, *noise]
+    def empty(self, run: RunContext) -> FilterHealth:
+        rows, model = partial(arrays.zeros, run.length), run.model
+        own = {"squares": rows(model.m), "measured": rows(model.m), "ess": rows()}
+        spread = rows(model.unknowns) if model.unknowns else None
+        return super().empty(run)._replace(spread=spread, **own)
 
-    batches, weights = [predicted], given_detections(model, context, cloud.prediction)
-    if not traits.has_closed_form:
-        seed = lanes.branch(cloud.seed, FRESH_MEASUREMENTS)
-        batches.append(traits.randomness(seed, jnp.arange(predicted.size), len(context.y)))
-    state, residual, squared, *noise = lanes.averages(
-        [predicted, *lanes.terms(powers, weights, *batches)], weights
-    )
-    pair = None
-    if model._sampled or context.sensor is None:
-        pair = jnp.stack([pairs.origins.at(cloud.typical), pairs.children.at(cloud.typical)])
-    flawed = None if pairs.flawed is False else pairs.flawed
-    noise = noise[0] if noise else None
-    spread, held = jnp.zeros(0), slice(len(state) - model._held, None)
-    if model._held:
-        squares = lanes.terms(lambda x: (x - state)[held] ** 2, weights, predicted)
-        [spread] = lanes.averages([squares], weights)
-    fared = pairs.concentration, pairs.best, pair, flawed
-    return Watch(
-        state,
-        residual,
-        squared,
-        noise,
-        *fared,
-        spread,
-        pairs.evidence if model._cluttered else None,
-    )
+    def from_step(self, samples: StepSamples) -> InnovationStatistics:
+        model, measurement, pairs = samples.model, samples.measurement, samples.info.pairs
+
+        def powers(x: State, *randomness: Array) -> tuple:
+            law = measurement(x)
+            if isinstance(law, Analytic):
+                expected, noise = law._centre, None if measurement.noise else law._variances
+            else:
+                expected, noise = law._draw(*randomness), jnp.zeros(law._size)
+            residual = masked(model.wrap(measurement.y - expected), measurement.measured)
+            return x, residual, residual**2, noise
+
+        (states, weights), draws = measurement.given_detections(samples.predicted), []
+        if not measurement.traits.analytic:
+            fresh = samples.stream.branch(Purpose.FRESH_MEASUREMENTS)
+            draws = [measurement.traits.randomness(fresh, model.m)]
+        (mean, *residuals), spread = expect(powers, weights, states, *draws), None
+        if model.unknowns:
+            spread = expect(lambda x: (x - mean)[-model.unknowns :] ** 2, weights, states)
+        child = None if measurement.noise else pairs.children.at(samples.typical)
+        evidence = model.clutter and pairs.log_evidence
+        fared = spread, pairs.concentration, pairs.best, child, evidence, pairs.faults
+        return jax.lax.stop_gradient(InnovationStatistics._make([mean, *residuals, *fared]))
+
+    def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
+        measurement, peak, best, impossible = context.measurement, 0, row.best, row.best == -jnp.inf
+        if row.child is not None:
+            law = measurement(row.child)
+            centre = jnp.rint(law._centre) if law._discrete else law._centre
+            peak = law._log_density(centre, measurement.measured)
+        if measurement.may_rule_out:
+            best = jnp.where(impossible, 0, best)  # an impossible measurement is only a doubt
+        # Weights that the measurement has spoiled spoil the transition's terms too.
+        from_f = [jnp.where(jnp.isfinite(best), part, 0) for part in from_f]
+        faults = step_faults(context, (row.state, from_f), (from_h, best, row.residual))
+        faults |= row.faults | partly_missing(measurement)
+        lost = _surprising(2 * (peak - row.best), measurement) | faults.get("lost_track", False)
+        misses = isinstance(measurement, MissedDetections)
+        faults["lost_track"] = lost & ~impossible if misses else lost | impossible
+        faults["impossible_detection"] = misses and impossible
+        noise = measurement.variances if row.noise is None else row.noise
+        variance = jnp.maximum(row.squared_residual - row.residual**2, 0) + noise  # pyright: ignore
+        squares = jnp.where(row.residual == 0, 0, row.residual**2 / variance)
+        own = row.spread, 1 / row.concentration, squares, measurement.measured
+        return FilterHealth(tabulate(faults), jnp.abs(row.state), *own)
+
+    def check_record(self, rows: Any, record: Record, terms: Any) -> FilterHealth:
+        if isinstance(scans := record.contexts.measurement, Cluttered):
+            rows = rows._replace(faults=rows.faults | {"lost_track": _drifted(rows, scans)})
+        return super().check_record(rows, record, terms)
 
 
-def lost_in_clutter(seen: Watch, contexts: StepContext) -> dict[str, Bool[Array, " T"]]:
+def health_of(sampler: Sampler) -> Health:
+    """Return the observer of this sampler's health."""
+    if isinstance(sampler, BootstrapFilter):
+        return ParticleHealth()
+    return GaussianHealth() if isinstance(sampler, GaussianFilter) else PathHealth()
+
+
+def _drifted(rows: InnovationStatistics, scans: Cluttered) -> Bool[Array, " T"]:
     """Where some run of a record's scans has become far likelier as clutter alone than as a track.
 
     Under a right filter, the chance that a given run does so is below exp(-_DRIFT).
     """
-    if seen.evidence is None or contexts.scan is None or contexts.scan.returns is None:
-        return {}
-    judged = (contexts.scan.returns.density > 0).all(axis=1) & jnp.isfinite(seen.evidence)
-    total = jnp.cumsum(jnp.where(judged, seen.evidence, 0))
-    return {"lost_track": jnp.maximum(jax.lax.cummax(total), 0) - total > _DRIFT}
+    assert rows.log_evidence is not None
+    judged = (scans.density > 0).all(axis=1) & jnp.isfinite(rows.log_evidence)
+    total = jnp.cumsum(jnp.where(judged, rows.log_evidence, 0))
+    return jnp.maximum(jax.lax.cummax(total), 0) - total > _DRIFT
 
 
-def surprising(squared_miss: Float[Array, ""], context: StepContext) -> Bool[Array, ""]:
+def _surprising(squared_miss: Scalar, measurement: Measurement) -> Bool[Array, ""]:
     """By the chi-squared tail bound of Laurent and Massart."""
-    freedom = context.measured.sum()
+    freedom = measurement.measured.sum()
     return squared_miss > freedom + 2 * jnp.sqrt(freedom * _SURPRISE) + 2 * _SURPRISE
-
-
-def judge_beliefs(
-    model: Model, found: Beliefs, context: StepContext, from_f: Any, from_h: Any
-) -> dict[str, Any]:
-    """The faults of a Gaussian filter's step. A spoiled measurement spoils the smoother too."""
-    from_f = [jnp.where(finite(found.filtered), part, 0) for part in from_f]
-    faults = stage_faults(model, context, (found.predicted, from_f), (found.filtered, from_h))
-    return faults | {"lost_track": surprising(found.squared_miss, context)}
-
-
-def judge(
-    model: Model,
-    seen: Watch,
-    context: StepContext,
-    from_f: Any,
-    from_h: Any,
-    faults: dict[str, Any],
-) -> FilterHealth:
-    """`from_f` and `from_h` were computed from each kernel, and must be finite."""
-    peak, best = 0, seen.best
-    if context.sensor is None and seen.pair is not None:
-        law = model._seen(seen.pair[1], context)
-        centre = jnp.rint(law._centre) if law._discrete else law._centre
-        peak = law._log_density(centre, context.measured)
-    if context.may_rule_out:
-        best = jnp.where(best == -jnp.inf, 0, best)  # an impossible measurement is only a doubt
-    # Weights that the measurement has spoiled spoil the transition's terms too.
-    from_f = [jnp.where(jnp.isfinite(best), part, 0) for part in from_f]
-    faults = faults | stage_faults(
-        model, context, (seen.state, from_f), (from_h, best, seen.residual)
-    )
-    if not model._measurement.traits.has_marginals:
-        faults["partly_missing"] = context.measured.any() & ~context.measured.all()
-    if seen.flawed is not None:
-        faults["invalid_proposal"] = seen.flawed
-    lost = surprising(2 * (peak - seen.best), context) | faults.get("lost_track", False)
-    impossible = seen.best == -jnp.inf
-    faults["lost_track"] = lost | impossible if context.scan is None else lost & ~impossible
-    faults["impossible_detection"] = context.scan is not None and impossible
-    noise = context.variances if seen.noise is None else seen.noise
-    assert noise is not None
-    variance = jnp.maximum(seen.squared_residual - seen.residual**2, 0) + noise
-    squares = jnp.where(seen.residual == 0, 0, seen.residual**2 / variance)
-    ess = 1 / seen.concentration[None]
-    return FilterHealth(
-        tabulate(faults), jnp.abs(seen.state), seen.spread, ess, squares, context.measured
-    )

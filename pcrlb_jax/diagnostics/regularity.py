@@ -1,4 +1,4 @@
-"""Test the densities whose information is estimated from draws, at a few states of one record.
+"""Test the densities whose information comes from draws or from a user's formula, at a few states.
 
 Every test uses the model's own draws, so a record that fits badly fails none. And each needs
 positive evidence: where the model is not finite, the computation itself reports it.
@@ -6,7 +6,6 @@ positive evidence: where the model is not finite, the computation itself reports
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import diagonal, lanes
-from pcrlb_jax._util import KINDS, rounding, tabulate
-from pcrlb_jax.distributions import Distribution, Transformed, noisy_part
-from pcrlb_jax.information.expectations import curvature
+from pcrlb_jax._backend import Matrix, RandomStream, branch_seed, diagonal, gram
+from pcrlb_jax._util import KINDS, arrays, rounding, row_of, tabulate
+from pcrlb_jax.distributions import Distribution, Transformed, fisher, noisy_part
+from pcrlb_jax.inference.filtering import StepSamples
+from pcrlb_jax.information.derivatives import curvature, takes_no_step
+from pcrlb_jax.information.statistic import Statistic
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import StepContext
-from pcrlb_jax.statespace.run_context import PARTICLES, RunContext
+from pcrlb_jax.statespace.run_context import PARTICLES, Record, RunContext
+from pcrlb_jax.statespace.step_context import StepContext
 
 Faults = dict[str, Bool[Array, "..."]]
 
@@ -46,44 +47,57 @@ class _Subject(NamedTuple):
     is_state: bool  # the values are states, so that shifts of them count too
 
 
-def check_regularity(
-    run: RunContext, pairs: Float[Array, "T 2 n"], for_bound: bool
-) -> Float[Array, "T+1 kinds"]:
-    """The faults found. A filter alone needs only that the densities exist."""
+class _Pairs(NamedTuple):
+    records: Float[Array, ""]  # how many there were to take them from
+    states: Float[Array, "T 2 n"]
+
+
+class FirstPairs(Statistic):
+    """A typical pair of states at each step of the first record, at which to test the densities."""
+
+    def empty(self, run: RunContext) -> Any:
+        return _Pairs(arrays.zeros(), arrays.zeros(run.length, 2, run.model.n))
+
+    def from_step(self, samples: StepSamples) -> Float[Array, "2 n"]:
+        return jax.lax.stop_gradient(samples.pair)
+
+    def from_record(self, rows: Any, record: Record, prior: Any, terms: Any) -> Any:
+        return _Pairs(jnp.sum(record.real, dtype=float), rows)
+
+    def merge(self, parts: Any) -> Any:
+        return row_of(parts, jnp.argmax(parts.records > 0))
+
+
+def check_regularity(run: RunContext, pairs: Float[Array, "T 2 n"], for_bound: bool) -> Array:
+    """Return a table of faults with T + 1 rows. A filter alone needs only that densities exist."""
     length = len(pairs)
     run, pairs = jax.tree.map(_without_tangent, (run, pairs))
-    model, seed = run.model, lanes.branch(run.shared.seeds[PARTICLES], 1)
+    model, seed = run.model, branch_seed(run.shared.seeds[PARTICLES], 1)
 
-    def examine(part: str, law: Callable[[State], Distribution], x: State, instant: Any) -> Faults:
-        traits = model._traits[part]
-        if not traits.sampled or not (for_bound or isinstance(law(x), Transformed)):
+    def examine(part: str, law: Callable[[State], Distribution], x: State, step: Any) -> Faults:
+        traits = model.traits[part]
+        if not traits.tested or not (for_bound or isinstance(law(x), Transformed)):
             return {}
-        randomness = lanes.join(traits.randomness(seed, jnp.arange(_DRAWS), law(x)._size))
+        randomness = traits.randomness(RandomStream.of(seed, _DRAWS), law(x)._size).to_array()
         draws = jax.vmap(lambda x: jax.vmap(law(x)._draw)(randomness))
         near = x + 1e-3 * _sizes(x)
         values, values_near = draws(jnp.stack([x, near]))
         subject = _Subject(law, x, randomness, values, near, values_near, part != "measurement")
         found = {"noninvertible": _loses_noise(subject)} if isinstance(law(x), Transformed) else {}
         if for_bound:
-            found |= _of_information(subject)
-        # A step of no time may have no noise, and then needs no density.
-        telling = jnp.isfinite(values).all() & ~(instant & jnp.all(values == values[0]))
+            found |= _of_information(subject, traits.users_closed_form)
+        telling = jnp.isfinite(values).all() & (step is None or ~takes_no_step(step, values))
         return {f"{kind}_{part}": met & telling for kind, met in found.items()}
 
-    def motion(x: State, context: StepContext) -> Distribution:
-        return noisy_part(model._next(x, context))
-
     def at_step(row: tuple[StepContext, Array]) -> Faults:
-        context, (before, after) = row
-        found = examine(
-            "transition", partial(motion, context=context), before, context.step.dt == 0
-        )
-        looking = context if context.scan is None else model._looking(context)
-        return found | examine("measurement", partial(model._seen, context=looking), after, False)
+        stacked, (before, after) = row
+        transition, measurement = stacked.of(model)
+        found = examine("transition", lambda x: noisy_part(transition(x)), before, transition.step)
+        return found | examine("measurement", measurement.detecting(), after, None)
 
     rows = np.unique(np.r_[0, np.linspace(min(1, length - 1), length - 1, _STEPS - 1).astype(int)])
-    by_step = jax.lax.map(at_step, jax.tree.map(lambda x: x[rows], (run.contexts(), pairs)))
-    of_prior = examine("prior", lambda _: model.prior, jnp.zeros(0), False)
+    by_step = jax.lax.map(at_step, row_of((run.record().contexts, pairs), rows))
+    of_prior = examine("prior", lambda _: model.prior, jnp.zeros(0), None)
     table = jnp.zeros((length + 1, len(KINDS)))
     return table.at[rows + 1].set(tabulate(by_step)).at[0].set(tabulate(of_prior))
 
@@ -113,7 +127,7 @@ def _spread(values: Float[Array, "draws m"]) -> Float[Array, " m"]:
     return jnp.mean(jnp.sqrt(jnp.abs(values[1:] - values[:-1])), axis=0) ** 2
 
 
-def _of_information(subject: _Subject) -> Faults:
+def _of_information(subject: _Subject, has_formula: bool) -> Faults:
     law, x, n = subject.law, subject.x, len(subject.x)
     size = n + subject.is_state * subject.values.shape[1]
 
@@ -122,9 +136,13 @@ def _of_information(subject: _Subject) -> Faults:
             moved = value + shift[n:] if subject.is_state else value
             return law(x + shift[:n])._log_density_near(moved, None, randomness)
 
-        return [curvature(log_density, name, size)[0][0] for name in ("score", "hessian")]
+        [[score]] = curvature(log_density, "score", size)
+        [[other]] = (
+            [[_formula(subject)]] if has_formula else curvature(log_density, "hessian", size)
+        )
+        return [score, other]
 
-    scores, hessians = jax.vmap(estimates)(subject.values, subject.randomness)
+    scores, others = jax.vmap(estimates)(subject.values, subject.randomness)
     squares = diagonal(scores)
     # Counts that are nearly always the same show too little of their distribution.
     varied = jnp.all(jnp.mean(subject.values[1:] != subject.values[:-1], axis=0) > _VARIED)
@@ -132,8 +150,18 @@ def _of_information(subject: _Subject) -> Faults:
     return {
         "irregular": _has_moving_edge(subject) | _is_flat(subject, squares),
         "dominated": heavy,
-        "disagreeing": varied & ~heavy & _differ(scores, hessians),
+        "wrong_formula" if has_formula else "disagreeing": varied
+        & ~heavy
+        & _differ(scores, others),
     }
+
+
+def _formula(subject: _Subject) -> Matrix:
+    """Return the information that a closed form states about the same shifts."""
+    jacobian, noise, shape = fisher(subject.law, subject.x, None)
+    extra = len(jacobian) * subject.is_state
+    rows = noise.whiten @ jnp.hstack([jacobian, -jnp.eye(len(jacobian), extra)])
+    return gram(rows) + jnp.pad(shape, (0, extra))
 
 
 def _heavy_tailed(squares: Float[Array, "draws size"]) -> Bool[Array, ""]:

@@ -54,6 +54,11 @@ class Distribution(eqx.Module):
         return True
 
     @property
+    def _is_users_closed_form(self) -> bool:
+        """Whether its information comes from a user's formula, which must then be tested."""
+        return False
+
+    @property
     def _centre(self) -> Value:
         """Some value in the bulk."""
         return self._draw(jnp.zeros(2, jnp.uint32))
@@ -105,27 +110,31 @@ class Distribution(eqx.Module):
 
 
 class Fisher(NamedTuple):
-    """The information in a value about x: `slopeᵀ noise⁻¹ slope + shape`."""
+    """The information in a value about x: `jacobianᵀ noise⁻¹ jacobian + shape`."""
 
     jacobian: Float[Array, "m n"]  # of the location
     noise: Factor  # of the covariance of a Gaussian that tells as much about its location
     shape: Float[Array, "n n"]  # what the other parameters tell
 
 
-class ClosedForm(Distribution):
-    """A family whose information is known."""
+class Parametric(Distribution):
+    """A family whose information about its parameters is known. The first is its location."""
 
     @property
     @abc.abstractmethod
     def _parameters(self) -> tuple[Array, ...]: ...
 
+    @abc.abstractmethod
+    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
+        """Return the information about x, given the Jacobian of each parameter by x."""
+
+
+class Analytic(Parametric):
+    """One of our own families, whose mean and variances are known too."""
+
     @property
     @abc.abstractmethod
     def _variances(self) -> Value: ...
-
-    @abc.abstractmethod
-    def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
-        """From the Jacobian of each parameter."""
 
     @property
     def _centre(self) -> Value:
@@ -142,26 +151,40 @@ class ClosedForm(Distribution):
 
 
 def fisher(law: Callable[[Array], Any], x: Float[Array, " n"], measured: Mask) -> Fisher:
-    """The information about `x` in a draw from `law(x)`, which has a closed form."""
+    """Return the information about `x` in a draw from `law(x)`, which has a closed form."""
     return law(x)._fisher(jax.jacfwd(lambda x: law(x)._parameters)(x), measured)
 
 
 def key_of(words: Array) -> PRNGKeyArray:
+    """Return the JAX key that has these two words."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def masked(rows: Array, measured: Mask, filler: float = 0) -> Array:
-    """With `filler` in the rows of what was not measured."""
+    """Return the rows, with `filler` in those that were not measured."""
     if measured is None:
         return rows
     return jnp.where(measured.reshape(-1, *[1] * (rows.ndim - 1)), rows, filler)
 
 
 def per(jacobians: Float[Array, "m n"], size: Value, measured: Mask) -> Float[Array, "m n"]:
-    """`slopes / size`, and zero where the size is: a step without noise has no shape."""
+    """Return `jacobians / size`, and zero where the size is: a noiseless step has no shape."""
     gone = (size == 0)[:, None]
     return masked(jnp.where(gone, 0, jacobians / jnp.where(gone, 1, size[:, None])), measured)
 
 
 def working(numbers: arrays.Numbers) -> Array:
+    """Return numbers as a JAX array, in the precision that JAX is set to."""
     return jnp.asarray(numbers, arrays.float_type())
+
+
+def score_function_weight(probability: Array, *, log: bool = False) -> Array:
+    """Return ones, whose derivative is that of the log of a discrete draw's `probability`.
+
+    Such a draw does not move with the parameters, but its probability does. Weighing the draw's
+    term by this makes the gradient right in expectation. With `log`, give the logarithm.
+    """
+    fixed = jax.lax.stop_gradient(probability)
+    if log:
+        return jnp.exp(jnp.where(jnp.isfinite(fixed), probability - fixed, 0))
+    return 1 + (probability - fixed) / fixed

@@ -16,22 +16,22 @@ from jaxtyping import Array, Bool, Float
 from pcrlb_jax._util import is_traced
 from pcrlb_jax.distributions.base import Value, working
 
-Terms = Callable[[Value], Array]  # of a log density: one for each component, or one for all
+LogTerms = Callable[[Value], Array]  # of a log density: one for each component, or one for all
 Flags = Bool[Array, " m"] | bool
 
 _TURN = 2 * math.pi
 
 
 def spans_a_turn(support: Any) -> bool:
-    """Whether a support, as NumPyro declares it, is from -π to π."""
+    """Return whether a support, as NumPyro declares it, is from -π to π."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     ends = [getattr(support, end, math.inf) for end in ("lower_bound", "upper_bound")]
     return not is_traced(ends) and np.allclose(ends[0], -math.pi) and np.allclose(ends[1], math.pi)
 
 
-def repeats(terms: Terms, value: Value) -> Bool[Array, " m"]:
-    """In which components a log density is the same a turn away, but not within the turn."""
+def repeats(terms: LogTerms, value: Value) -> Bool[Array, " m"]:
+    """Return in which components a log density is the same a turn away, but not within it."""
     shifts = _TURN * jnp.array([1, -1, 0.5, 0.25])[:, None, None]
     start = terms(value)
     # Independent components can all move at once.
@@ -42,14 +42,14 @@ def repeats(terms: Terms, value: Value) -> Bool[Array, " m"]:
 
 
 def unwrapped(draws: Float[Array, "count m"], circular: Flags) -> Float[Array, "count m"]:
-    """With each angle turned to within π of the circular mean."""
+    """Return the draws with each angle turned to within π of the circular mean."""
     centre = jnp.arctan2(jnp.sin(draws).sum(axis=0), jnp.cos(draws).sum(axis=0))
     turns = jnp.rint(jax.lax.stop_gradient(draws - centre) / _TURN)
     return draws - jnp.where(circular, _TURN * turns, 0)
 
 
-def variances(terms: Terms, mean: Value, nodes: int, circular: Flags) -> Value:
-    """Of each independent angle about its mean, by the trapezoidal rule in logit(offset / π).
+def variances(terms: LogTerms, mean: Value, nodes: int, circular: Flags) -> Value:
+    """Return each independent angle's variance, by the trapezoidal rule in logit(offset / π).
 
     The nodes crowd towards the mean, so that they resolve a peak there of any width. A component
     that is no angle stays at its mean, so that it spoils no gradient.

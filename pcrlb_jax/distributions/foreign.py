@@ -120,7 +120,8 @@ class Foreign(Distribution):
     def _frozen(self) -> Distribution:
         key = jax.eval_shape(lambda: key_of(jnp.zeros(2, jnp.uint32)))
         value = jax.eval_shape(lambda: self._native(jnp.zeros(self._size)))
-        return eqx.tree_at(lambda law: law._source, self, FrozenCopy(self._source, key, value))
+        copy = FrozenCopy(self._source, key, value, self._is_users_closed_form)
+        return eqx.tree_at(lambda law: law._source, self, copy)
 
     def _native(self, value: Value) -> Array:
         if self._discrete:
@@ -143,18 +144,3 @@ class Foreign(Distribution):
 
 def _same(given: Any) -> Any:
     return given
-
-
-def adopt(name: str, given: Any) -> Distribution:
-    """`given` with the methods that the library needs. A user's subclass counts as foreign."""
-    if isinstance(given, Distribution) and type(given).__module__.startswith("pcrlb_jax."):
-        return given
-    if isinstance(given, type) or not all(
-        callable(getattr(given, method, None)) for method in ("sample", "log_prob")
-    ):
-        kind = "array" if eqx.is_array(given) else type(given).__name__
-        raise InputError(
-            f"{name} is {'an' if kind[0] in 'aeiou' else 'a'} {kind}. Give a distribution, such as "
-            "pcrlb.Gaussian(mean, cov), or any object with sample(key) and log_prob(value)."
-        )
-    return Foreign(name, given)

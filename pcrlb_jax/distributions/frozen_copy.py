@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -33,13 +34,19 @@ class FrozenCopy(eqx.Module):
     mean: Frozen | None
     variance: Frozen | None
     covariance_matrix: Frozen | None
+    parameters: Frozen | None
+    fisher_information: Frozen | None
 
-    def __init__(self, source: Source, key: Any, value: Any) -> None:
+    def __init__(self, source: Source, key: Any, value: Any, closed: bool) -> None:
         self.sample = freeze(source, key, use=partial(_read, "sample"))
         self.log_prob = freeze(source, value, use=partial(_read, "log_prob"))
         self.support = _support(source, value)
         self.mean, self.variance, self.covariance_matrix = (
             _if_offered(source, name) for name in ("mean", "variance", "covariance_matrix")
+        )
+        self.parameters, self.fisher_information = (
+            freeze(source, use=partial(_entries, name)) if closed else None
+            for name in ("parameters", "fisher_information")
         )
 
     def __call__(self) -> "FrozenCopy":
@@ -67,3 +74,7 @@ def _if_offered(source: Source, name: str) -> Frozen | None:
 def _read(name: str, source: Source, *args: Any) -> Array:
     found = operator.attrgetter(name)(source())
     return jnp.asarray(found(*args) if callable(found) else found)
+
+
+def _entries(name: str, source: Source) -> Any:
+    return jax.tree.map(jnp.asarray, getattr(source(), name)())

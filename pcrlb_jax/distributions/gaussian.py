@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pcrlb_jax._backend import Factor, diagonal, diagonal_factor, factor, gram
 from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.distributions.base import (
-    ClosedForm,
+    Analytic,
     Distribution,
     Fisher,
     Mask,
@@ -23,7 +23,7 @@ from pcrlb_jax.distributions.base import (
 )
 
 
-class Factored(ClosedForm):
+class Factored(Analytic):
     """A Gaussian whose covariance the state does not change, so that it was factored beforehand.
 
     The factor is that of the measured components. The density leaves out `log_peak`.
@@ -65,19 +65,19 @@ class Factored(ClosedForm):
 
 
 def log_peak(noise: Factor, measured: Mask) -> Float[Array, ""]:
-    """A Gaussian's log density at its mean. A singular one has none, and gives NaN."""
+    """Return a Gaussian's log density at its mean. A singular one has none, and gives NaN."""
     heights = jnp.log(diagonal(noise.whiten)) - math.log(2 * math.pi) / 2
     return jnp.where(noise.singular, jnp.nan, masked(heights, measured).sum())
 
 
 def marginal(cov: Float[Array, "m m"], measured: Mask) -> Float[Array, "m m"]:
-    """The covariance of the measured components, and the identity elsewhere."""
+    """Return the covariance of the measured components, and the identity elsewhere."""
     if measured is None:
         return cov
     return jnp.where(measured[:, None] & measured, cov, jnp.eye(len(cov)))
 
 
-class Gaussian(ClosedForm):
+class Gaussian(Analytic):
     """A normal distribution on vectors of shape `(n,)`.
 
     Args:
@@ -155,12 +155,12 @@ def _factored(mean: Value, cov: Array, measured: Mask) -> Factored:
         variances = jnp.broadcast_to(cov.ravel(), mean.shape)
         return Factored(mean, diagonal_factor(masked(variances, measured, 1)))
     noise = factor(marginal(cov, measured))
-    root, whiten = (jnp.where(noise.valid, part, jnp.nan) for part in noise[:2])
+    root, whiten = (jnp.where(noise.valid, part, jnp.nan) for part in (noise.root, noise.whiten))
     return Factored(mean, noise._replace(root=root, whiten=whiten))
 
 
 def matched(law: Distribution, measured: Mask, draws: int) -> Factored:
-    """The Gaussian with the same mean and covariance."""
+    """Return the Gaussian with the same mean and covariance."""
     if isinstance(law, Factored):
         return law
     return _factored(law._mean(draws), law._covariance(draws), measured)

@@ -13,7 +13,7 @@ from pcrlb_jax._backend import diagonal_factor, gram
 from pcrlb_jax._util import InputError, Numbers
 from pcrlb_jax._util import arrays as _arrays
 from pcrlb_jax.distributions.base import (
-    ClosedForm,
+    Analytic,
     Distribution,
     Fisher,
     Mask,
@@ -75,7 +75,7 @@ class _Located(Distribution):
         return masked(self._standard_log_densities(z) - jnp.log(self._scale), measured).sum()
 
 
-class StudentT(_Located, ClosedForm):
+class StudentT(_Located, Analytic):
     """Student's t in each component: heavy tails, as from outliers.
 
     Args:
@@ -120,19 +120,18 @@ class StudentT(_Located, ClosedForm):
         return height - (df + 1) / 2 * jnp.log1p(z**2 / df)
 
     def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
-        scale, df = (masked(part, measured, 1) for part in self._parameters[1:])
+        _, scale, df = (masked(part, measured, 1) for part in self._parameters)
         widening, stiffening = per(jacobians[1], scale, measured), masked(jacobians[2], measured)
         trigammas = special.polygamma(1, df / 2) - special.polygamma(1, (df + 1) / 2)
         about_df = trigammas / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
         both = (widening.T * (-2 / ((df + 1) * (df + 3)))) @ stiffening
         shape = (widening.T * (2 * df / (df + 3))) @ widening + both + both.T
         noise = diagonal_factor(scale**2 * (df + 3) / (df + 1))
-        return Fisher(
-            masked(jacobians[0], measured), noise, shape + (stiffening.T * about_df) @ stiffening
-        )
+        shape += (stiffening.T * about_df) @ stiffening
+        return Fisher(masked(jacobians[0], measured), noise, shape)
 
 
-class Laplace(_Located, ClosedForm):
+class Laplace(_Located, Analytic):
     """The density `exp(-|value - loc| / scale) / (2 scale)` in each component.
 
     Args:
@@ -205,7 +204,7 @@ class Rayleigh(_Located):
         return jnp.where(z <= 0, -jnp.inf, jnp.log(jnp.where(z <= 0, 1, z)) - z**2 / 2)
 
 
-class Poisson(ClosedForm):
+class Poisson(Analytic):
     """Counts, in each component. It serves for measurements alone.
 
     Args:

@@ -11,23 +11,31 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import Factor, diagonal_factor
 from pcrlb_jax._util import arrays
-from pcrlb_jax.distributions.base import ClosedForm, Distribution, Fisher, Mask, Value, key_of
+from pcrlb_jax.distributions.base import (
+    Analytic,
+    Distribution,
+    Fisher,
+    Mask,
+    Parametric,
+    Value,
+    key_of,
+)
 from pcrlb_jax.distributions.gaussian import Gaussian
 
 
 def jointly(parts: Sequence[Distribution]) -> Distribution:
-    """Of a state, which is never partly missing. Gaussians make a Gaussian."""
+    """Return the distribution of a state made of these parts. Gaussians make a Gaussian."""
     if all(isinstance(part, Gaussian | Point) for part in parts):
         moments: Any = [(part.mean, part.cov) for part in parts]  # pyright: ignore
         xp = jnp if arrays.is_traced(moments) else np
         covs = side_by_side([(len(mean), cov) for mean, cov in moments])
         return Gaussian(xp.concatenate([mean for mean, _ in moments]), covs)
-    closed = all(isinstance(part, ClosedForm) for part in parts)
-    return (ClosedJoint if closed else Joint)(tuple(parts))
+    closed = tuple(part for part in parts if isinstance(part, Parametric))
+    return ClosedJoint(closed) if len(closed) == len(parts) else Joint(tuple(parts))
 
 
 def side_by_side(blocks: Sequence[tuple[int, Any]]) -> arrays.Numbers:
-    """The covariance of blocks of these sizes and covariances: as variances, if they all are."""
+    """Return the covariance of blocks of these sizes and covariances: as variances, if all are."""
     xp = jnp if arrays.is_traced(blocks) else np
     covs = [cov if np.ndim(cov) == 2 else xp.broadcast_to(cov, (size,)) for size, cov in blocks]
     if all(cov.ndim == 1 for cov in covs):
@@ -40,7 +48,7 @@ def side_by_side(blocks: Sequence[tuple[int, Any]]) -> arrays.Numbers:
     return xp.vstack(list(rows))
 
 
-class Point(ClosedForm):
+class Point(Analytic):
     """A value without noise. It adds nothing to a density."""
 
     mean: Value
@@ -73,6 +81,8 @@ class Point(ClosedForm):
 
 
 class Joint(Distribution):
+    """Independent parts of a state, which is never partly missing."""
+
     parts: tuple[Distribution, ...]
 
     def sample(self, key: PRNGKeyArray) -> Value:
@@ -127,30 +137,31 @@ class Joint(Distribution):
         return jnp.asarray(side_by_side(blocks))
 
 
-class ClosedJoint(Joint, ClosedForm):
+class ClosedJoint(Joint, Parametric):
+    """A `Joint` whose parts all have a closed form."""
+
+    parts: tuple[Parametric, ...]  # pyright: ignore[reportIncompatibleVariableOverride]
+
     @property
-    def _closed(self) -> tuple[ClosedForm, ...]:
-        return self.parts  # pyright: ignore[reportReturnType]
+    def _is_users_closed_form(self) -> bool:
+        return any(part._is_users_closed_form for part in self.parts)
 
     @property
     def _parameters(self) -> tuple[Array, ...]:
-        return self._centre, *(each for part in self._closed for each in part._parameters[1:])
-
-    @property
-    def _variances(self) -> Value:
-        return jnp.concatenate([part._variances for part in self._closed])
+        location = jnp.concatenate([part._parameters[0] for part in self.parts])
+        return location, *(each for part in self.parts for each in part._parameters[1:])
 
     def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
-        others = iter(jacobians[1:])
+        location, others = jacobians[0], iter(jacobians[1:])
         found = [
-            part._fisher((jacobian, *(next(others) for _ in part._parameters[1:])), None)
-            for part, jacobian in zip(self._closed, self._pieces(jacobians[0]), strict=True)
+            part._fisher((rows, *(next(others) for _ in part._parameters[1:])), None)
+            for part, rows in zip(self.parts, self._pieces(location), strict=True)
         ]
         *matrices, valid = zip(*(each.noise for each in found), strict=True)
         noise = Factor._make([*(block_diag(*each) for each in matrices), jnp.array(valid).all()])
-        return Fisher(jacobians[0], noise, jnp.stack([each.shape for each in found]).sum(axis=0))
+        return Fisher(location, noise, jnp.stack([each.shape for each in found]).sum(axis=0))
 
 
 def noisy_part(law: Distribution) -> Distribution:
-    """Without the `Point` that may follow it."""
+    """Return the distribution without the `Point` that may follow it."""
     return law.parts[0] if isinstance(law, Joint) and isinstance(law.parts[-1], Point) else law

@@ -20,7 +20,7 @@ _MOST_STEPS = 100
 
 
 def transform(function: Map, noise: Distribution) -> Distribution:
-    """The distribution of `function(noise)`."""
+    """Return the distribution of `function(noise)`."""
     affine = is_affine(function, jnp.zeros(noise._size))
     if not (affine and isinstance(noise, Gaussian)):
         return Transformed(function, noise, affine)

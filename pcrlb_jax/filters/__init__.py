@@ -1,4 +1,4 @@
-"""Filters to pass to `pcrlb.compare`, or to call on records."""
+"""Filters to call on records, or to pass to `pcrlb.compare` and as `filter=`."""
 
 import math
 from collections.abc import Callable
@@ -7,20 +7,24 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from pcrlb_jax._checks import problems
-from pcrlb_jax._checks.methods import Method, particle_options
-from pcrlb_jax._parallel.resources import Resources
-from pcrlb_jax._util import InputError, arrays, rounding
+from pcrlb_jax._checks.filter_choice import (
+    PARTICLE_FILTERS,
+    FilterChoice,
+    FilterOptions,
+    chosen_filter,
+)
+from pcrlb_jax._checks.problems import Timing
+from pcrlb_jax._util import InputError, require_choice
 from pcrlb_jax.filters.posterior import Posterior, posterior
 from pcrlb_jax.inference.kalman import Extended, Unscented
-from pcrlb_jax.inference.particle_filter import FILTERS
-from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.inference.users_filter import ParticleFilter, WeightedPairs
+from pcrlb_jax.statespace.model import Model, require_model
 
-__all__ = ["Filter", "ekf", "particle", "ukf"]
+__all__ = ["Filter", "ParticleFilter", "WeightedPairs", "ekf", "particle", "ukf"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Filter:
+class Filter(FilterChoice):
     """What `ekf`, `ukf` and `particle` return.
 
     Example:
@@ -28,13 +32,9 @@ class Filter:
         [[0.0], [2.0]]
     """
 
-    _method: Method
-    _model: Model | None
-    _proposal: Any = None
-
     def __post_init__(self) -> None:
         if self._model is not None:
-            problems.require_model(self._model)
+            require_model(self._model)
 
     def __call__(
         self,
@@ -47,34 +47,16 @@ class Filter:
         inputs: Any = None,
     ) -> Posterior:
         """Estimate each record's states. The arguments are those of `pcrlb.particle_filter`."""
-        return self._run(model, y, key, (times, t0, inputs), reports=True)
+        return self._run(model, y, key, Timing(times, t0, inputs))
 
     def _run(
-        self,
-        model: Model,
-        y: Any,
-        key: Any,
-        when: tuple,
-        resources: Resources | None = None,
-        reports: bool = False,
+        self, model: Model, y: Any, key: Any, when: Timing, resources: Any = None
     ) -> Posterior:
         believed = model if self._model is None else self._model
-        problems.require_model(believed)
-        if isinstance(self._method, Unscented):
-            _require_definite(self._method, len(believed.names))
-        return posterior(
-            believed,
-            y,
-            key,
-            when,
-            self._method,
-            self._proposal,
-            resources=resources,
-            reports=reports,
-        )
+        return posterior(believed, y, key, when, self._sampler, resources=resources)
 
     def __repr__(self) -> str:
-        return f"<{self._method.filter} filter>"
+        return f"<{self._sampler.name} filter>"
 
 
 def ekf(*, model: Model | None = None) -> Filter:
@@ -116,7 +98,7 @@ def ukf(
 
 def particle(
     particles: int = 1000,
-    kind: str = "bootstrap",
+    kind: str | ParticleFilter = "bootstrap",
     *,
     resampling: str = "systematic",
     resample_below: float | None = None,
@@ -127,7 +109,7 @@ def particle(
 
     Args:
         particles: N, for each record.
-        kind: "bootstrap", "auxiliary", "guided", "regularised" or "resample-move".
+        kind: "bootstrap", "auxiliary", "guided", "regularised", "resample-move", or your own.
         resampling, resample_below, proposal: as in `pcrlb.from_measurements`.
         model: as in `ekf`.
 
@@ -135,20 +117,7 @@ def particle(
         >>> pcrlb.filters.particle(particles=500, kind="regularised")
         <regularised filter>
     """
-    problems.choice("kind", kind, tuple(FILTERS))
-    options = particle_options(kind, particles, resampling, resample_below, proposal)
-    return Filter(options, model, proposal)
-
-
-def _require_definite(scheme: Unscented, n: int) -> None:
-    if scheme.alpha <= 0 or n + scheme.kappa <= 0 or scheme.margin(n) < -1e-12:
-        raise InputError(
-            f"alpha={scheme.alpha:g}, beta={scheme.beta:g} and kappa={scheme.kappa:g} can give "
-            f"negative variances for a state of {n} components. Give alpha > 0, kappa > -n and "
-            "beta ≥ -alpha² kappa / n."
-        )
-    if scheme.reach(n) ** 2 < 1e4 * rounding(arrays.float_type()):
-        raise InputError(
-            f"alpha={scheme.alpha:g} puts the sigma points too close for this precision. Give a "
-            "larger alpha, such as 1, or use float64."
-        )
+    if not isinstance(kind, ParticleFilter):
+        require_choice("kind", kind, tuple(PARTICLE_FILTERS))
+    options = FilterOptions(particles, resampling, resample_below, proposal)
+    return Filter(chosen_filter(kind, options), model)

@@ -8,11 +8,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
-from pcrlb_jax._checks.methods import Method, particle_options
-from pcrlb_jax._parallel.resources import Resources, of_this_process
-from pcrlb_jax._util import Numbers, Status, report
+from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter, prepared
+from pcrlb_jax._checks.problems import Timing
+from pcrlb_jax._parallel.resources import of_this_process
+from pcrlb_jax._util import Numbers, Status, report, row_of
 from pcrlb_jax.filters.tracks import run_tracks
-from pcrlb_jax.inference.samples import Options
+from pcrlb_jax.inference.bootstrap import BootstrapFilter
+from pcrlb_jax.inference.filtering import Sampler
 from pcrlb_jax.statespace.model import Model
 
 
@@ -53,7 +55,7 @@ def particle_filter(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
-    filter: str = "bootstrap",
+    filter: Any = "bootstrap",
     resampling: str = "systematic",
     resample_below: float | None = None,
     proposal: Callable[..., Any] | None = None,
@@ -67,8 +69,8 @@ def particle_filter(
         >>> found.mean.shape, found.covariance.shape, found.log_likelihood.shape
         ((4, 1), (4, 1, 1), ())
     """
-    options = particle_options(filter, particles, resampling, resample_below, proposal)
-    return posterior(model, y, key, (times, t0, inputs), options, proposal)
+    chosen = chosen_filter(filter, FilterOptions(particles, resampling, resample_below, proposal))
+    return posterior(model, y, key, Timing(times, t0, inputs), chosen)
 
 
 def one_step_smoother(
@@ -80,7 +82,7 @@ def one_step_smoother(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
-    filter: str = "bootstrap",
+    filter: Any = "bootstrap",
     pairs: str = "ancestor",
     resampling: str = "systematic",
     resample_below: float | None = None,
@@ -95,8 +97,8 @@ def one_step_smoother(
         >>> pcrlb.one_step_smoother(pcrlb.models.local_level(), [0.3, -0.1, 0.4]).mean.shape
         (4, 1)
     """
-    options = particle_options(filter, particles, resampling, resample_below, proposal, pairs)
-    return posterior(model, y, key, (times, t0, inputs), options, proposal, True)
+    options = FilterOptions(particles, resampling, resample_below, proposal, pairs)
+    return posterior(model, y, key, Timing(times, t0, inputs), chosen_filter(filter, options), True)
 
 
 @if_memory_runs_out("Use fewer particles, or filter fewer records in one call.")
@@ -104,23 +106,19 @@ def posterior(
     model: Any,
     y: Any,
     key: Any,
-    when: tuple,
-    method: Method,
-    proposal: Any,
+    when: Timing,
+    filter: Sampler,
     smooth: bool = False,
-    resources: Resources | None = None,
-    reports: bool = True,
+    resources: Any = None,
 ) -> Posterior:
-    """`when` holds times, t0 and inputs. Unless it `reports`, only the status shows a fault."""
-    problem, records = problems.measurements(model, y, *when)
-    problem = problems.with_proposal(problem, model, proposal)
-    fields, status, rerun = run_tracks(
-        problem, records, method, problems.random_key(key), smooth, resources or of_this_process()
-    )
-    if reports:
-        report(status, explain=rerun)
-    if problems.lacks_record_axis(model, y, records):
-        fields = [field[0] for field in fields]
-    mean, covariance, evidence, ess = fields
-    ess = ess if isinstance(method, Options) else None
-    return Posterior(mean, covariance, evidence, ess, problem.schedule.times, status, model.names)
+    """Filter or smooth the records. With given `resources`, only the status shows a fault."""
+    problem, records = problems.measurements(model, y, when)
+    filter, key = prepared(filter, problem, model, records.shape[2:]), problems.random_key(key)
+    where = resources or of_this_process()
+    found, status, explain = run_tracks(problem, records, filter, key, smooth, where)
+    if resources is None:
+        report(status, explain=explain)
+    ess = found.ess if isinstance(filter, BootstrapFilter) else None
+    fields: Any = found.mean, found.covariance, found.log_likelihood, ess
+    fields = row_of(fields, 0) if problems.lacks_record_axis(model, y, records) else fields
+    return Posterior(*fields, times=problem.schedule.times, status=status, names=model.names)

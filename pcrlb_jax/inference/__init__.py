@@ -1,1 +1,1 @@
-"""Sequential Monte Carlo. Nothing here knows of bounds."""
+"""Filters, smoothers and true paths: all that samples the state. None of it knows of bounds."""

@@ -4,64 +4,147 @@ They differ only in how they linearise a function. No covariance is ever formed 
 both hold in float32, and neither needs a definite Q or prior.
 """
 
+import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcrlb_jax._backend import Matrix, backend, diagonal
+from pcrlb_jax._backend import Matrix, Particles, RandomStream, WeightedSample, backend, diagonal
 from pcrlb_jax.distributions import masked, matched
+from pcrlb_jax.inference.filtering import Sampler, Start, StepSamples
 from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, StepContext
+from pcrlb_jax.statespace.run_context import Record
+from pcrlb_jax.statespace.step_context import StepContext
+from pcrlb_jax.statespace.traced import TracedModel
 
-Summary = TypeVar("Summary")
 Function = Callable[[Array], Array]
 
 MOMENT_DRAWS = 4096  # for the moments of a distribution that does not state them
 
 
 class Belief(NamedTuple):
+    """A Gaussian estimate of a state."""
+
     mean: State
     root: Matrix  # of the covariance; lower triangular
 
-    @property
-    def covariance(self) -> Matrix:
-        return self.root @ self.root.T
+    def moments(self) -> tuple[State, Matrix]:
+        """Return the mean and the covariance."""
+        return self.mean, self.root @ self.root.T
 
 
 class Image(NamedTuple):
-    """A function of `mean + root u`, as `value + slope u + rest v`; u and v are standard normal."""
+    """A function of `mean + root u`, as `value + jacobian u + rest v`, for normal u and v."""
 
     value: Float[Array, " k"]
     jacobian: Float[Array, "k n"]
     rest: Float[Array, "k extra"]
 
 
-class Extended(NamedTuple):
-    filter: str = "ekf"
+class KalmanStepInfo(NamedTuple):
+    """All that one step of a Gaussian filter has found."""
+
+    previous: Belief
+    predicted: Belief
+    filtered: Belief
+    smoothed: Belief  # x_{k-1} given y_{1:k}
+    squared_miss: Float[Array, ""]  # the innovation's, in its standard deviations
+    log_evidence: Float[Array, ""]  # log p(y_k | y_{1:k-1})
+
+
+class GaussianFilter(Sampler):
+    """Its samples are the `points` of its Gaussians, which approximate the bound.
+
+    That is the method of Lei, van Wyk and Qi (2011). More records leave its bias as it is.
+    """
+
+    has_particles: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def points(self, belief: Belief) -> Float[Array, "points n"]: ...
+
+    @abc.abstractmethod
+    def image(self, function: Function, belief: Belief, wrap: Function) -> Image:
+        """Linearise a function. `wrap` is applied to each difference of its values."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def init(self, record: Record) -> Start:
+        belief = prior_belief(record.run.model)
+        return Start(self._sample(belief), belief, None)
+
+    def step(self, state: Belief, context: StepContext, row: None) -> tuple[Belief, KalmanStepInfo]:
+        model, (transition, sensor), measured = context.model, context, context.measurement.measured
+        n, m = model.n, model.m
+        f = model.strictly(lambda x: transition(x)._mean(MOMENT_DRAWS))
+        h = model.strictly(lambda x: masked(sensor(x)._mean(MOMENT_DRAWS), measured))
+
+        moved = self.image(f, state, lambda offset: offset)
+        Q = matched(transition(state.mean), None, MOMENT_DRAWS).noise
+        joint = _jointly(jnp.hstack([moved.jacobian, moved.rest, Q.root]), state.root)
+        predicted, (back, lost) = Belief(moved.value, joint[:n, :n]), jnp.split(joint[n:], 2, 1)
+
+        seen = self.image(h, predicted, model.wrap)
+        R = matched(sensor(predicted.mean), measured, MOMENT_DRAWS).noise
+        joint = _jointly(jnp.hstack([seen.jacobian, seen.rest, R.root]), jnp.eye(n))
+        miss = _solve_lower(joint[:m, :m], masked(model.wrap(sensor.y - seen.value), measured))
+        shift, shrink = joint[m:, :m] @ miss, joint[m:, m:]  # in the prediction's own units
+        heights = masked(jnp.log(math.sqrt(2 * math.pi) * diagonal(joint[:m, :m])), measured)
+
+        filtered = Belief(predicted.mean + predicted.root @ shift, predicted.root @ shrink)
+        smoothed = Belief(state.mean + back @ shift, _triangular(jnp.hstack([back @ shrink, lost])))
+        fit = miss @ miss, -miss @ miss / 2 - heights.sum()
+        return filtered, KalmanStepInfo(state, predicted, filtered, smoothed, *fit)
+
+    def samples(self, info: KalmanStepInfo, context: StepContext) -> StepSamples:
+        beliefs = info.previous, info.predicted, info.filtered, info.smoothed
+        previous, predicted, filtered, smoothed = map(self._sample, beliefs)
+        unused = RandomStream.of(jnp.zeros(2, jnp.uint32), previous.states.size)
+        blind = StepSamples.of(context, previous, predicted, unused)
+        return blind._replace(filtered=filtered, smoothed=smoothed, info=info)
+
+    def _sample(self, belief: Belief) -> WeightedSample:
+        return WeightedSample.evenly(Particles.from_array(self.points(belief)))
+
+
+def prior_belief(model: TracedModel) -> Belief:
+    """Return the Gaussian with the mean and the covariance of the model's prior."""
+    prior = matched(model.prior, None, MOMENT_DRAWS)
+    return Belief(prior.mean, _triangular(prior.noise.root))
+
+
+class Extended(GaussianFilter):
+    """It linearises at the mean."""
+
+    name: ClassVar[str] = "ekf"
 
     def points(self, belief: Belief) -> Float[Array, "1 n"]:
         return belief.mean[None]
 
-    def image(self, function: Function, belief: Belief, _: Function) -> Image:
+    def image(self, function: Function, belief: Belief, wrap: Function) -> Image:
         value = function(belief.mean)
         jacobian = jax.jacfwd(function)(belief.mean) @ belief.root
         return Image(value, jacobian, jacobian[:, :0])
 
 
-class Unscented(NamedTuple):
-    """With the scaled sigma points of Wan and van der Merwe (2000)."""
+class Unscented(GaussianFilter):
+    """It uses the scaled sigma points of Wan and van der Merwe (2000)."""
 
-    alpha: float = 1.0
-    beta: float = 2.0
-    kappa: float = 0.0
-    filter: str = "ukf"
+    name: ClassVar[str] = "ukf"
+
+    alpha: float = eqx.field(static=True, default=1.0)
+    beta: float = eqx.field(static=True, default=2.0)
+    kappa: float = eqx.field(static=True, default=0.0)
 
     def reach(self, n: int) -> float:
-        """Of the points, in standard deviations."""
+        """Return how far out the points lie, in standard deviations."""
         return self.alpha * math.sqrt(n + self.kappa)
 
     def margin(self, n: int) -> float:
@@ -84,76 +167,15 @@ class Unscented(NamedTuple):
         return Image(value, (ahead - behind).T / (2 * reach), rest.T / reach)
 
 
-Scheme = Extended | Unscented
-SCHEMES: dict[str, Scheme] = {"ekf": Extended(), "ukf": Unscented()}
-
-
-class Beliefs(NamedTuple):
-    """One step of a filter."""
-
-    smoothed: Belief  # x_{k-1} given y_{1:k}
-    predicted: Belief
-    filtered: Belief
-    squared_miss: Float[Array, ""]  # the innovation's, in its standard deviations
-    evidence: Float[Array, ""]  # log p(y_k | y_{1:k-1})
-
-
-def first_belief(model: Model) -> Belief:
-    prior = matched(model.prior, None, MOMENT_DRAWS)
-    return Belief(prior.mean, triangular(prior.noise.root))
-
-
-def run_kalman(
-    model: Model,
-    contexts: StepContext,
-    scheme: Scheme,
-    summarise: Callable[[Beliefs, StepContext], Summary],
-) -> Summary:
-    """Filter one record, and keep only `summarise` of each step."""
-
-    def advance(belief: Belief, context: StepContext) -> tuple[Belief, Summary]:
-        found = _step(model, context, scheme, belief)
-        return found.filtered, summarise(found, context)
-
-    return jax.lax.scan(advance, first_belief(model), contexts)[1]
-
-
-def _step(model: Model, context: StepContext, scheme: Scheme, old: Belief) -> Beliefs:
-    n, m, measured = len(old.mean), len(context.y), context.measured
-    f = model._strictly(lambda x: model._next(x, context)._mean(MOMENT_DRAWS))
-    h = model._strictly(lambda x: masked(model._seen(x, context)._mean(MOMENT_DRAWS), measured))
-
-    moved = scheme.image(f, old, lambda offset: offset)
-    process = matched(model._next(old.mean, context), None, MOMENT_DRAWS).noise
-    joint = _jointly(jnp.hstack([moved.jacobian, moved.rest, process.root]), old.root)
-    predicted, (back, forgotten) = Belief(moved.value, joint[:n, :n]), jnp.split(joint[n:], 2, 1)
-
-    seen = scheme.image(h, predicted, model._wrap)
-    sensor = matched(model._seen(predicted.mean, context), measured, MOMENT_DRAWS).noise
-    columns = [seen.jacobian, seen.rest, sensor.root]
-    joint = _jointly(jnp.hstack(columns), jnp.eye(n, dtype=old.root.dtype))
-    miss = _solve_lower(joint[:m, :m], masked(model._wrap(context.y - seen.value), measured))
-    shift, shrink = joint[m:, :m] @ miss, joint[m:, m:]  # in the prediction's own units
-
-    heights = masked(jnp.log(math.sqrt(2 * math.pi) * diagonal(joint[:m, :m])), measured)
-    return Beliefs(
-        Belief(old.mean + back @ shift, triangular(jnp.hstack([back @ shrink, forgotten]))),
-        predicted,
-        Belief(predicted.mean + predicted.root @ shift, predicted.root @ shrink),
-        miss @ miss,
-        -miss @ miss / 2 - heights.sum(),
-    )
-
-
 def _jointly(outputs: Float[Array, "k columns"], inputs: Matrix) -> Float[Array, "k+n k+n"]:
     """The joint root of a function's value and its argument, which share the first n columns."""
-    return triangular(
+    return _triangular(
         jnp.vstack([outputs, jnp.pad(inputs, ((0, 0), (0, outputs.shape[1] - len(inputs))))])
     )
 
 
-def triangular(rows: Float[Array, "k columns"]) -> Float[Array, "k k"]:
-    """The Cholesky factor of `rows @ rows.T`, by modified Gram-Schmidt. It may be singular."""
+def _triangular(rows: Float[Array, "k columns"]) -> Float[Array, "k k"]:
+    """Return the Cholesky factor of `rows @ rows.T`, even if singular, by Gram-Schmidt."""
     order = jnp.arange(len(rows))
 
     def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
@@ -166,7 +188,7 @@ def triangular(rows: Float[Array, "k columns"]) -> Float[Array, "k k"]:
 
 
 def _solve_lower(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Without LAPACK, which can deadlock on a batch, as `_compile` explains."""
+    """Without LAPACK, which can deadlock on a batch, as `_tracing.lapack` explains."""
 
     def substitute(rest: Array, index: Array) -> tuple[Array, Array]:
         value = rest[index] / matrix[index, index]

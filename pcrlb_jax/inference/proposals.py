@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import Batch, Matrix, Seed, lanes
+from pcrlb_jax._backend import Matrix, RandomStream, Scalar, Seed
 from pcrlb_jax.distributions import (
     Distribution,
     Factored,
@@ -22,9 +22,8 @@ from pcrlb_jax.distributions import (
     masked,
     matched,
 )
-from pcrlb_jax.inference.samples import Scalar
-from pcrlb_jax.statespace.kernels import State
-from pcrlb_jax.statespace.model import Model, StepContext
+from pcrlb_jax.statespace.kernels import Proposal, State
+from pcrlb_jax.statespace.step_context import StepContext
 
 # This share of the draws ignores the measurement. It caps every weight at ten times the
 # bootstrap's, where a linearisation misses a tail or a second peak (Hesterberg, 1995).
@@ -44,7 +43,7 @@ class Linearised(NamedTuple):
     residual: Float[Array, " m"]
     shift: State
     root: Matrix
-    log_fit: Scalar  # of y given the parent, less the sensor's peak
+    log_evidence: Scalar  # of y given the parent, less the sensor's peak
 
     def draw(self, normals: State) -> State:
         return self.motion.mean + self.shift + self.root @ normals.astype(self.shift.dtype)
@@ -52,7 +51,7 @@ class Linearised(NamedTuple):
     def log_ratio(self, child: State) -> Scalar:
         """Of this density to the transition's. For Gaussian motion it holds for a singular Q."""
         miss = self.residual - self.jacobian @ (child - self.motion.mean)
-        ratio = -0.5 * (miss @ miss) - self.log_fit
+        ratio = -0.5 * (miss @ miss) - self.log_evidence
         if isinstance(self.law, Factored | Gaussian):
             return ratio
         gaussian = self.motion._log_density(child, None) + log_peak(self.motion.noise, None)
@@ -60,28 +59,29 @@ class Linearised(NamedTuple):
 
     @property
     def applies(self) -> Bool[Array, ""]:
-        finite = jnp.isfinite(self.log_fit + self.shift.sum())
+        finite = jnp.isfinite(self.log_evidence + self.shift.sum())
         has_ratio = isinstance(self.law, Factored | Gaussian) or ~self.motion.noise.singular
         return finite & has_ratio
 
 
-def linearised(model: Model, context: StepContext, parent: State) -> Linearised:
-    law = model._next(parent, context)
+def _linearised(context: StepContext, parent: State) -> Linearised:
+    """Linearise the model at the parent's prediction, and condition it on the measurement."""
+    law, measurement = context.transition(parent), context.measurement
     motion = matched(law, None, _DRAWS)
-    sensor = matched(model._seen(motion.mean, context), context.measured, _DRAWS)
-    H = jax.jacfwd(lambda x: model._seen(x, context)._mean(_DRAWS))(motion.mean)
+    sensor = matched(measurement(motion.mean), measurement.measured, _DRAWS)
+    H = jax.jacfwd(lambda x: measurement(x)._mean(_DRAWS))(motion.mean)
     jacobian, residual = (
-        sensor.noise.whiten @ masked(rows, context.measured)
-        for rows in (H, model._wrap(context.y - sensor.mean))
+        sensor.noise.whiten @ masked(rows, measurement.measured)
+        for rows in (H, context.model.wrap(measurement.y - sensor.mean))
     )
 
     def absorb(belief: tuple[State, Matrix, Scalar], row: tuple[State, Scalar]) -> tuple:
         """Potter's square-root update, for one measurement of unit variance."""
-        (shift, root, log_fit), seen = belief, row[0] @ belief[1]
+        (shift, root, log_evidence), seen = belief, row[0] @ belief[1]
         share, gain, miss = 1 / (1 + seen @ seen), root @ seen, row[1] - row[0] @ shift
         root -= jnp.outer(gain, share / (1 + jnp.sqrt(share)) * seen)
-        log_fit += (jnp.log(share) - share * miss**2) / 2
-        return (shift + share * miss * gain, root, log_fit), None
+        log_evidence += (jnp.log(share) - share * miss**2) / 2
+        return (shift + share * miss * gain, root, log_evidence), None
 
     belief = (jnp.zeros_like(parent), motion.noise.root, jnp.zeros((), parent.dtype))
     if len(residual) > _UNROLLED:
@@ -92,11 +92,11 @@ def linearised(model: Model, context: StepContext, parent: State) -> Linearised:
     return Linearised(law, motion, sensor, jacobian, residual, *belief)
 
 
-def outlook(model: Model, context: StepContext, parent: State) -> Scalar:
-    """Roughly log p(y | parent), up to a constant."""
-    found = linearised(model, context, parent)
-    peak = log_peak(found.sensor.noise, context.measured) if context.sensor is None else 0
-    return jnp.where(jnp.isfinite(found.log_fit + peak), found.log_fit + peak, -jnp.inf)
+def predictive_log_likelihood(context: StepContext, parent: State) -> Scalar:
+    """Return log p(y | parent) roughly, and up to a constant."""
+    found, measurement = _linearised(context, parent), context.measurement
+    peak = log_peak(found.sensor.noise, measurement.measured) if measurement.noise is None else 0
+    return jnp.where(jnp.isfinite(found.log_evidence + peak), found.log_evidence + peak, -jnp.inf)
 
 
 class _Users(NamedTuple):
@@ -112,23 +112,24 @@ class _Users(NamedTuple):
         return self.own._log_density(child, None) - self.law._log_density(child, None) - self.peak
 
 
-def proposal(model: Model, context: StepContext, parent: State) -> Linearised | _Users:
-    if model._proposal is None:
-        return linearised(model, context, parent)
-    law, y = model._next(parent, context), jnp.where(context.measured, context.y, jnp.nan)
-    own = model._proposal(parent, y, model._with_params(context.step))
-    peak = 0.0 if context.process is None else log_peak(context.process, None)
-    return _Users(law, own, peak, context.measured.any() & ~_may_be_still(context))
+Guide = Linearised | _Users
 
 
-def _may_be_still(context: StepContext) -> Bool[Array, ""]:
-    """A step without any noise has no density, and needs no proposal."""
-    return context.step.dt == 0 if context.process is None else jnp.all(context.process.root == 0)
+def guide_for(context: StepContext, proposal: Proposal | None, parent: State) -> Guide:
+    """Return the user's proposal for this parent's child, or else the linearised one."""
+    if proposal is None:
+        return _linearised(context, parent)
+    noise, measurement = context.transition.noise, context.measurement
+    y = jnp.where(measurement.measured, measurement.y, jnp.nan)
+    own = proposal(parent, y, context.model.with_params(context.step))
+    # A step without any noise has no density, and needs no proposal.
+    still = context.step.dt == 0 if noise is None else jnp.all(noise.root == 0)
+    peak = 0.0 if noise is None else log_peak(noise, None)
+    return _Users(context.transition(parent), own, peak, measurement.measured.any() & ~still)
 
 
-def unnormalised(model: Model, context: StepContext, parent: State, seed: Seed) -> Any:
-    """Whether a user's density leaves out its constant, which the defensive mixture needs."""
-    guide = proposal(model, context, parent)
+def unnormalised(guide: Guide, seed: Seed) -> Any:
+    """Return whether a user's density leaves out its constant, which the mixture needs."""
     laws = [guide.law, guide.own] if isinstance(guide, _Users) else [guide.law]
     found = [_lacks_constant(law, seed) for law in laws if isinstance(law, Foreign | Transformed)]
     return bool(found) and guide.applies & jnp.any(jnp.array(found))
@@ -137,7 +138,7 @@ def unnormalised(model: Model, context: StepContext, parent: State, seed: Seed) 
 def _lacks_constant(law: Distribution, seed: Seed) -> Bool[Array, ""]:
     """By a geometric bridge to a Gaussian (Meng and Wong, 1996), whose variance is finite."""
     near = matched(law, None, _BRIDGE)
-    keys = lanes.join(lanes.keys(seed, jnp.arange(_BRIDGE)))
+    keys = RandomStream.of(seed, _BRIDGE).keys().to_array()
 
     def half_ratio(value: State) -> Scalar:
         gaussian = near._log_density(value, None) + log_peak(near.noise, None)
@@ -153,28 +154,22 @@ def _lacks_constant(law: Distribution, seed: Seed) -> Bool[Array, ""]:
 
 
 class Candidate(NamedTuple):
+    """A proposed child, with the two factors of its weight."""
+
     child: State
-    fit: Scalar  # its log-likelihood
-    log_share: Scalar  # of the transition's density over that of the defensive mixture
+    log_likelihood: Scalar
+    log_ratio: Scalar  # of the transition's density over that of the defensive mixture
 
 
-def judged(
-    model: Model, context: StepContext, guide: Linearised | _Users, child: State
-) -> Candidate:
+def candidate(context: StepContext, guide: Guide, child: State) -> Candidate:
+    """Weigh a child that was drawn from the defensive mixture."""
     ratio = jnp.where(guide.applies, guide.log_ratio(child), 0) + math.log(1 / DEFENSIVE - 1)
     mixture = jnp.maximum(ratio, 0) + jnp.log1p(jnp.exp(-jnp.abs(ratio))) + math.log(DEFENSIVE)
-    fit = model._log_likelihood(child, context)
+    fit = context.measurement.log_likelihood(child)
     # Only the predicted particles can show a fault of the model. This one may lie anywhere.
     return Candidate(child, jnp.where(jnp.isnan(fit), -jnp.inf, fit), -mixture)
 
 
-def proposed(guide: Linearised | _Users, blind: State, randomness: Array, coin: Scalar) -> State:
-    """A draw from the defensive mixture. `blind` is one from the transition."""
+def proposed(guide: Guide, blind: State, randomness: Array, coin: Scalar) -> State:
+    """Return a draw from the defensive mixture. `blind` is one from the transition."""
     return jnp.where(guide.applies & (coin >= DEFENSIVE), guide.draw(randomness), blind)
-
-
-def chances(model: Model, seed: Seed, size: int) -> tuple[Batch, Batch]:
-    """The last two arguments of `proposed`, for each particle."""
-    ids, n = jnp.arange(size, dtype=jnp.uint32), len(model.names)
-    draw = lanes.normal if model._proposal is None else model._proposal.traits.randomness
-    return draw(seed, ids, n), lanes.split(lanes.uniform(seed, ids))

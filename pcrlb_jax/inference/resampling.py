@@ -1,26 +1,29 @@
-"""Four ways to choose N parents by weight. The weights sum to one."""
+"""When and how a filter chooses N parents by weight. The weights sum to one."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._backend import Seed, backend, uniform
+from pcrlb_jax._backend import RandomStream, Seed, Weights, backend, uniform_draws
+from pcrlb_jax._util import Numbers
+from pcrlb_jax.distributions import score_function_weight
 
-Weights = Float[Array, " N"]
 Indices = Int[Array, " N"]
 
 _TICKS = 2**30
 
 
 def systematic(weights: Weights, offset: Float[Array, ""]) -> Indices:
-    """The parent of each of N evenly spaced points, the first at `offset` of a space."""
+    """Return the parent of each of N evenly spaced points, the first at `offset` of a space."""
     return _by_counting(weights, lambda edges: jnp.ceil(edges - offset.astype(edges.dtype)))
 
 
 def stratified(weights: Weights, offsets: Float[Array, " N"]) -> Indices:
-    """The parent of one point in each of N equal strata, at that stratum's offset."""
+    """Return the parent of one point in each of N equal strata, at that stratum's offset."""
 
     def points_before(edges: Float[Array, " N"]) -> Float[Array, " N"]:
         stratum = jnp.floor(edges)
@@ -31,7 +34,7 @@ def stratified(weights: Weights, offsets: Float[Array, " N"]) -> Indices:
 
 
 def multinomial(weights: Weights, points: Float[Array, " N"]) -> Indices:
-    """The parent of each of N independent points in [0, 1)."""
+    """Return the parent of each of N independent points in [0, 1)."""
     reached = _reached(weights)
     ticks = jnp.minimum(
         (points.astype(weights.dtype) * reached[-1]).astype(jnp.int32), reached[-1] - 1
@@ -40,7 +43,7 @@ def multinomial(weights: Weights, points: Float[Array, " N"]) -> Indices:
 
 
 def residual(weights: Weights, points: Float[Array, " N"]) -> Indices:
-    """The whole copies that each particle is due, and multinomial draws for the fractions."""
+    """Return the whole copies that each particle is due, and multinomial draws for the rest."""
     size = len(weights)
     copies = jnp.floor(size * weights)
     fractions, ends = size * weights - copies, backend().cumsum(copies.astype(jnp.int32))
@@ -49,7 +52,7 @@ def residual(weights: Weights, points: Float[Array, " N"]) -> Indices:
     return jnp.where(jnp.arange(size) < ends[-1], backend().count_reached(ends), drawn)
 
 
-SCHEMES = {
+RESAMPLING = {
     "systematic": systematic,
     "stratified": stratified,
     "residual": residual,
@@ -57,20 +60,73 @@ SCHEMES = {
 }
 
 
-def resample(scheme: str, weights: Weights, seed: Seed) -> Indices:
+def resampled_indices(scheme: str, weights: Weights, seed: Seed) -> Indices:
+    """Return N indices, drawn by weight with one of the schemes in `RESAMPLING`."""
     ids = 0 if scheme == "systematic" else jnp.arange(len(weights), dtype=jnp.uint32)
-    return SCHEMES[scheme](jax.lax.stop_gradient(weights), uniform(seed, ids))
+    return RESAMPLING[scheme](jax.lax.stop_gradient(weights), uniform_draws(seed, ids))
 
 
-def inherited(weights: Weights, chosen: Indices) -> Weights:
-    """The equal weights of a resample, which keep the slopes of the logs of the old ones.
+def resampled_weights(weights: Weights, indices: Indices) -> Weights:
+    """Return the equal weights of a resample, with the derivatives of the logs of the old ones.
 
-    Without those slopes, autodiff would miss that the choice itself moves with the parameters,
-    and stay biased however many particles ran (Ścibior and Wood, 2021).
+    Without those, autodiff would miss that the choice itself moves with the parameters, and stay
+    biased however many particles ran (Ścibior and Wood, 2021).
     """
-    fixed = jax.lax.stop_gradient(weights)[chosen]
-    ones = 1 + (weights[chosen] - fixed) / fixed
+    ones = score_function_weight(weights[indices])
     return ones / ones.sum()
+
+
+class Resample(NamedTuple):
+    """The particles that go on to the next step."""
+
+    indices: Indices
+    weights: Weights | None  # None if all are equal, and not differentiated
+    due: Any  # whether this step has resampled at all
+    drawn: Indices  # a resample, even if none was due
+
+
+class Resampler(eqx.Module):
+    """It resamples at every step; or if the effective sample size is `below` that share."""
+
+    scheme: str = eqx.field(static=True, default="systematic")
+    below: Numbers | None = None
+
+    def count(self, size: int) -> Any:
+        """Return how many of so many places a resample fills."""
+        return size
+
+    def places(self, stream: RandomStream) -> Bool[Array, " N"]:
+        """Return which of the places it fills."""
+        return jnp.ones(len(stream.ids), bool)
+
+    def active(self, weights: Weights | None, stream: RandomStream) -> Bool[Array, " N"]:
+        """Return which of the particles that it has handed on may get weight."""
+        return self.places(stream) if self.below is None or weights is None else weights > 0
+
+    def first_weights(self, stream: RandomStream, differentiated: bool) -> Weights | None:
+        """Return the weights of draws from the prior, or None if they need none."""
+        equal = jnp.full(len(stream.ids), 1 / len(stream.ids))
+        if self.below is None:
+            return equal if differentiated else None
+        return self._in_places(equal, stream)
+
+    def draw(self, weights: Weights, stream: RandomStream) -> Indices:
+        """Return a resample's indices."""
+        return resampled_indices(self.scheme, weights, stream.seed)
+
+    def __call__(self, weights: Weights, stream: RandomStream, keeps_weights: bool) -> Resample:
+        drawn, size = self.draw(weights, stream), len(weights)
+        equal = resampled_weights(weights, drawn) if keeps_weights else None
+        if self.below is None or equal is None:
+            return Resample(drawn, equal, True, drawn)
+        due = 1 / (self.count(size) * (weights @ weights)) < self.below
+        indices = jnp.where(due, drawn, jnp.arange(size, dtype=drawn.dtype))
+        weights = jnp.where(due, self._in_places(equal, stream), weights)
+        return Resample(indices, weights, due, drawn)
+
+    def _in_places(self, weights: Weights, stream: RandomStream) -> Weights:
+        places = self.places(stream)
+        return places * weights / (places @ weights)
 
 
 def _reached(weights: Weights) -> Indices:

@@ -2,35 +2,34 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from pcrlb_jax._backend import Matrix, factor, gram, lanes, symmetric
-from pcrlb_jax.information.expectations import chance, curvature
-from pcrlb_jax.recursion.jackknife import Sizes
+from pcrlb_jax._backend import Matrix, RandomStream, branch_seed, factor, gram, symmetric
+from pcrlb_jax.distributions import score_function_weight
+from pcrlb_jax.information.derivatives import curvature
+from pcrlb_jax.recursion.jackknife import Sizes, jackknife_replicates
 from pcrlb_jax.statespace.run_context import PARTICLES, RunContext
 
 _DRAWS = 2**18
 
 
-def starts(
-    run: RunContext, sizes: Sizes, chosen: Float[Array, "variants members"]
-) -> tuple[Float[Array, "variants n n"], dict[str, Bool[Array, ""]]]:
-    """For each variant of the bound, and the faults found.
+def prior_covariances(run: RunContext, sizes: Sizes) -> tuple[Array, dict[str, Bool[Array, ""]]]:
+    """Return the start of each jackknife replicate, and the faults found.
 
     Without a closed form, each group has draws of its own, so that their error joins `stderr`.
     """
-    known, prior, traits = run.shared.prior, run.model.prior, run.model._prior_traits
-    if known is not None:
+    prior, traits, chosen = run.model.prior, run.model.findings.prior, jackknife_replicates(sizes)
+    if (known := run.shared.prior) is not None:
         return jnp.broadcast_to(known, (len(chosen), *known.shape)), {}
-    seed = lanes.branch(run.shared.seeds[PARTICLES], 0)
+    seed = branch_seed(run.shared.seeds[PARTICLES], 0)
 
     def information(randomness: Array) -> Matrix:
         x = prior._draw(randomness)
-        found = curvature(lambda dx: prior._log_density(x + dx, None), traits.estimator, len(x))
-        return found[0][0] * chance(prior._log_odds(randomness, None))
+        [[found]] = curvature(lambda dx: prior._log_density(x + dx, None), traits.estimator, len(x))
+        return found * score_function_weight(prior._log_odds(randomness, None), log=True)
 
     def of_group(ids: Array) -> Matrix:
-        randomness = lanes.join(traits.randomness(seed, ids, prior._size))
+        randomness = traits.randomness(RandomStream(seed, ids), prior._size).to_array()
         return jax.vmap(information)(randomness).mean(axis=0)
 
     ids = jnp.arange(_DRAWS // sizes.groups * sizes.groups).reshape(sizes.groups, -1)

@@ -3,14 +3,12 @@
 import os
 from typing import Any
 
-from pcrlb_jax._util import Status
-from pcrlb_jax.analysis.comparison import storage
+from pcrlb_jax._util import saving
 from pcrlb_jax.analysis.comparison.result import Comparison
+from pcrlb_jax.analysis.comparison.storage import parse_comparison
 from pcrlb_jax.analysis.study.elasticities import Sensitivity
-from pcrlb_jax.bounds import storage as _io
 from pcrlb_jax.bounds.result import Bound
-from pcrlb_jax.diagnostics.fit.result import Fit
-from pcrlb_jax.diagnostics.fit.verdict import Verdict
+from pcrlb_jax.bounds.storage import parse_bound
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -21,13 +19,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> pcrlb.load(folder / "bound.npz").names
         ('level',)
     """
-    return _io.read(path, _result)
+    return saving.read(path, _result)
 
 
 def _result(saved: dict[str, Any]) -> Bound | Comparison | Sensitivity:
-    fields = _io.bound_fields(saved)
-    fit, status = fields.pop("fit"), Status(*fields.pop("status"))
-    bound = Bound(fit=fit and Fit(fit[0], fit[1], Verdict(*fit[2:])), status=status, **fields)
+    bound = Bound(**parse_bound(saved))
     if "sensitivity_names" in saved:
         return Sensitivity._parse(bound, saved)
-    return Comparison(bound, **storage.parse(saved)) if "compare_names" in saved else bound
+    return Comparison(bound, **parse_comparison(saved)) if "compare_names" in saved else bound

@@ -15,32 +15,35 @@ NAMES = ("x", "vx", "y", "vy")
 
 
 def white_acceleration(dt: Float[Array, ""]) -> Float[Array, "4 4"]:
-    """The covariance that white acceleration of unit intensity builds up over `dt`."""
+    """Return the covariance that white acceleration of unit intensity builds up over `dt`."""
     return jnp.kron(jnp.eye(2), jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]))
 
 
 def coast(state: Float[Array, "4"], step: Step) -> Float[Array, "4"]:
+    """Return the state (x, vx, y, vy) after a step at constant velocity."""
     x, vx, y, vy = state
     return jnp.array([x + step.dt * vx, vx, y + step.dt * vy, vy])
 
 
 def coasting_noise(step: Step) -> Float[Array, "4 4"]:
+    """Return the Q of white acceleration with the intensity `params["q"]`."""
     return step.params["q"] * white_acceleration(step.dt)
 
 
 def planar_prior(mean: Any, variance: Any) -> Gaussian:
+    """Return the Gaussian prior of (x, vx, y, vy), or refuse its mean."""
     if (shape := shape_of(mean)) != (4,):
         raise InputError(f"prior_mean has shape {shape}. Give [x, vx, y, vy].")
     return Gaussian(mean, variance)
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    """Also of a list that holds traced numbers."""
+    """Return a value's shape, even that of a list which holds traced numbers."""
     return np.shape(jax.tree.map(lambda leaf: np.empty(np.shape(leaf)), value))
 
 
 def sensor_positions(step: Step, count: int | None = None) -> Float[Array, "K 2"]:
-    """From this step's row of `inputs`."""
+    """Return where so many sensors stand, from this step's row of `inputs`."""
     u = step.u
     if u is None or u.shape[1:] not in ((), (2,)) or u.size % 2 or count not in (None, u.size // 2):
         found = "is missing" if u is None else f"has rows of shape {u.shape}"

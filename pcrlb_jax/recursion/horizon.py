@@ -1,9 +1,10 @@
 """The bound on each state given fewer or more measurements than those up to its own step.
 
 All three are blocks of the inverse of the whole trajectory's information matrix. Every array has
-a batch of B recursions. They solve without LAPACK, since several run at once; see `_compile`.
+a batch of B recursions. They solve without LAPACK, since several run at once.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,97 +12,90 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import Matrix, eliminated, gram, sandwich
-from pcrlb_jax.recursion.covariance_form import (
-    Terms,
+from pcrlb_jax._backend import eliminated, gram, sandwich
+from pcrlb_jax._util import prepended, row_of
+from pcrlb_jax.recursion.step import Terms, pcrlb_step, run_recursion
+from pcrlb_jax.recursion.updates import (
     conditioned,
     information_update,
     noise_free_update,
-    pcrlb_step,
+    null_space_component,
 )
-from pcrlb_jax.recursion.statistics import null_space_component
 
 Rows = Float[Array, "T+1 B n n"]
+_step = partial(pcrlb_step, solve=eliminated)
 
 
 class _Later(NamedTuple):
     """What the later steps tell of a state."""
 
     information: Float[Array, "*batch n n"]
-    rigid: Float[Array, "*batch n n"]  # it is infinite on this matrix's range
+    span: Float[Array, "*batch n n"] | None  # it is infinite on this matrix's range
 
 
-def covariances(
-    start: Float[Array, "B n n"], terms: Terms, lead: int, may_collapse: bool
-) -> tuple[Rows, Float[Array, "T+1 B"]]:
-    """Row k is given y_{1:k+lead}. And the relative error that rounding may add to it."""
-
-    def step(P: Array, terms: Terms) -> tuple[Array, tuple[Array, Array]]:
-        P, error = pcrlb_step(P, terms, may_collapse, eliminated)
-        return P, (P, error)
-
-    later, errors = jax.lax.scan(step, start, terms)[1]
-    filtered = jnp.concatenate([start[None], later])
+def covariances_at_lead(prior: Array, terms: Terms, lead: int) -> tuple[Rows, Array]:
+    """Return the bounds in which row k is given y_{1:k+lead}, and the error from rounding."""
+    filtered = run_recursion(prior, terms, _step)
     if lead == 0:
-        return filtered, jnp.pad(errors, ((1, 0), (0, 0)))
-    found = (_smoothed if lead > 0 else _predicted)(filtered, terms, abs(lead), may_collapse)
-    return jax.tree.map(lambda x: x.reshape(*filtered.shape[:2], *x.shape[1:]), found)
+        return filtered.covariances, filtered.rounding
+    found = (_smoothed if lead > 0 else _predicted)(filtered.covariances, terms, abs(lead))
+    return jax.tree.map(lambda x: x.reshape(*filtered.rounding.shape, *x.shape[1:]), found)
 
 
-def _predicted(filtered: Rows, terms: Terms, ahead: int, may_collapse: bool) -> tuple[Array, Array]:
+def _predicted(filtered: Rows, terms: Terms, ahead: int) -> tuple[Array, Array]:
     """All rows take their steps without measurements side by side."""
-    blind, rows = terms._replace(I=jnp.zeros_like(terms.I)), jnp.arange(len(filtered))
+    blind, rows = replace(terms, I=jnp.zeros_like(terms.I)), jnp.arange(len(filtered))
 
     def step(P: Array, offset: Array) -> tuple[Array, Array]:
         own, real = _at(blind, rows + offset)
-        moved, error = pcrlb_step(P, own, may_collapse, eliminated)
+        moved, error = _step(P, own)
         return jnp.where(real, moved, P), error * real[:, 0, 0]
 
     start = _flat(filtered[jnp.maximum(rows - ahead, 0)])
-    P, errors = jax.lax.scan(jax.checkpoint(step), start, jnp.arange(-ahead, 0))
-    return P, errors.max(axis=0)
+    found = run_recursion(start, jnp.arange(-ahead, 0), jax.checkpoint(step))
+    return found.last, found.rounding.max(axis=0)
 
 
-def _smoothed(filtered: Rows, terms: Terms, lag: int, may_collapse: bool) -> tuple[Array, Array]:
+def _smoothed(filtered: Rows, terms: Terms, lag: int) -> tuple[Array, Array]:
     """By a backward information filter. Unlike Rauch's form, it needs no inverse of F or of P."""
-    back, rows = jax.vmap(partial(_back, may_collapse=may_collapse)), jnp.arange(len(filtered))
-    nothing = _Later(jnp.zeros_like(filtered), jnp.zeros_like(filtered))
+    back, rows, zeros = jax.vmap(_back), jnp.arange(len(filtered)), jnp.zeros_like(filtered)
+    nothing = _Later(zeros, None if terms.infinite_information_range is None else zeros)
 
     def along(later: _Later, terms: Terms) -> tuple[_Later, _Later]:
         return back(later, terms), later
 
-    def abreast(later: _Later, offset: Array) -> tuple[_Later, None]:
+    def side_by_side(later: _Later, offset: Array) -> tuple[_Later, None]:
         own, real = _at(terms, rows + offset)
         return jax.tree.map(lambda x: jnp.where(real, x, 0), back(later, own)), None
 
     if lag == len(filtered) - 1:
-        first, rest = jax.lax.scan(along, _Later(*(x[0] for x in nothing)), terms, reverse=True)
-        later = jax.tree.map(lambda x, xs: _flat(jnp.concatenate([x[None], xs])), first, rest)
+        later = prepended(*jax.lax.scan(along, row_of(nothing, 0), terms, reverse=True))
+        later = jax.tree.map(_flat, later)
     else:
         start = jax.tree.map(_flat, nothing)
-        later = jax.lax.scan(jax.checkpoint(abreast), start, jnp.arange(lag), reverse=True)[0]
-    P = _flat(filtered)
-    if may_collapse:
-        P = conditioned(P, later.rigid)
-    return jax.vmap(lambda P, more: information_update(P, more, eliminated))(P, later.information)
+        later, _ = jax.lax.scan(jax.checkpoint(side_by_side), start, jnp.arange(lag), reverse=True)
+    P = conditioned(_flat(filtered), later.span)
+    return jax.vmap(partial(information_update, solve=eliminated))(P, later.information)
 
 
-def _back(later: _Later, terms: Terms, may_collapse: bool) -> _Later:
-    """C + Fᵀ (Q + (I + later)⁻¹)⁻¹ F. `information_update` serves, with the roles of its arguments swapped."""
-    Q, F, direct, rigid = terms.Q, terms.F, 0, terms.rigid
-    if may_collapse:  # what is known exactly of the new state measures the old one, through Q
-        Q, keep, seen, unblurred = noise_free_update(Q, later.rigid)
-        F, direct, rigid = keep @ F, gram(seen @ F), rigid + null_space_component(F, F, unblurred)
-    passed: Matrix = information_update(terms.I + later.information, Q, eliminated)[0]
-    return _Later(terms.C + direct + sandwich(F.mT, passed), rigid)
+def _back(later: _Later, terms: Terms) -> _Later:
+    """Return C + Fᵀ (Q + (I + later)⁻¹)⁻¹ F: an update with the roles of its arguments swapped."""
+    Q, F, direct, span = terms.Q, terms.F, 0, terms.infinite_information_range
+    if span is not None and later.span is not None:
+        # What is known exactly of the new state measures the old one, through Q.
+        exact = noise_free_update(Q, later.span)
+        span += null_space_component(F, F, exact.known)
+        Q, F, direct = exact.covariance, exact.keep @ F, gram(exact.whitened @ F)
+    passed, _ = information_update(terms.I + later.information, Q, eliminated)
+    return _Later(terms.C + direct + sandwich(F.mT, passed), span)
 
 
 def _at(terms: Terms, steps: Array) -> tuple[Terms, Bool[Array, "rows×B 1 1"]]:
-    """The terms of these steps, as one batch; and which of them exist."""
+    """Return the terms of these steps, as one batch; and which of them exist."""
     length, batch = terms.F.shape[:2]
     real = jnp.repeat((steps >= 0) & (steps < length), batch)[:, None, None]
     return jax.tree.map(lambda x: _flat(x[jnp.clip(steps, 0, length - 1)]), terms), real
 
 
 def _flat(rows: Float[Array, "rows B n n"]) -> Float[Array, "rows×B n n"]:
-    return rows.reshape(-1, *rows.shape[2:])
+    return jax.lax.collapse(rows, 0, 2)

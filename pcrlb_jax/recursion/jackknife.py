@@ -1,11 +1,11 @@
-"""The Monte Carlo error of a pooled bound, from variants of it that pool other groups.
+"""The Monte Carlo error of a pooled bound, from replicates of it that pool other groups.
 
 The random part is a jackknife over groups. A filter with too few particles is also biased, alike
 in every group, which no jackknife can see. So a few groups are filtered again with a quarter
 of the particles, and the change is scaled to the full number, as in Richardson's extrapolation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pcrlb_jax._backend import diagonal, safe_sqrt
 from pcrlb_jax._parallel.layout import group_count
-from pcrlb_jax._util import usual_rules
-from pcrlb_jax.recursion.statistics import InformationStatistics
+from pcrlb_jax._util import row_of, usual_rules
 
 _THINNING = 4  # no more: with very few particles the bias stops growing, and the change hides it
 _RERUNS = 5  # groups: an eighth of the most that there are
 
 
 class Sizes(NamedTuple):
+    """How many records and particles a bound pools, and so how its error is found."""
+
     records: int
     runs: int  # more than the records where one record is filtered several times
     particles: int  # zero for true paths
@@ -40,54 +41,56 @@ class Sizes(NamedTuple):
         return min(self.groups, _RERUNS) if self.thinning > 1 and self.records > 1 else 0
 
 
-def variants(sizes: Sizes) -> Float[Array, "variants groups+reruns"]:
-    """Ones for the groups that each variant pools.
+def jackknife_replicates(sizes: Sizes, records: Any = None) -> Float[Array, "replicates members"]:
+    """Return ones for the groups that each replicate pools. The reruns are the last members.
 
-    First all of them, then all but one in turn, then the rerun groups before and after thinning.
+    The first pools all groups, the next all but one in turn, and the last two the rerun groups
+    before and after thinning. One whose groups have no `records` left goes on with the rest.
     """
     size, column = sizes.groups, jnp.arange(sizes.groups + sizes.reruns)
     rows = [(column < size) & (column != jnp.arange(-1, size if size > 1 else 0)[:, None])]
     if sizes.reruns:
         rows += [column < sizes.reruns, column >= size]
-    return jnp.vstack(rows).astype(float)
-
-
-def usable(members: InformationStatistics, sizes: Sizes) -> InformationStatistics:
-    """One step's sums. A rerun that strayed to where the model is not finite shows no change."""
-    if not sizes.reruns:
-        return members
-    finite = jnp.isfinite(members.F + members.W + members.C + members.I).all(axis=(1, 2))
-    source = stand_ins(finite, sizes)
-    return jax.tree.map(lambda field: field[source], members)
-
-
-def stand_ins(finite: Bool[Array, " members"], sizes: Sizes) -> Int[Array, " members"]:
-    """Each member's own index; or for a rerun that is not finite, that of its first run."""
-    own = jnp.arange(len(finite))
-    return jnp.where(finite, own, own % sizes.groups)
-
-
-def still_running(
-    chosen: Float[Array, "variants members"], records: Float[Array, " members"]
-) -> Float[Array, "variants members"]:
-    """A variant whose records have all ended goes on with the rest."""
+    chosen = jnp.vstack(rows).astype(float)
+    if records is None:
+        return chosen
     return jnp.where((chosen @ records > 0)[:, None], chosen, chosen[0])
 
 
+def with_usable_reruns(members: Any, finite: Bool[Array, " members"], sizes: Sizes) -> Any:
+    """Replace a rerun that strayed to where the model is not `finite` by its first run."""
+    own = jnp.arange(len(finite))
+    return row_of(members, jnp.where(finite, own, own % sizes.groups)) if sizes.reruns else members
+
+
+def replicate_means(totals: Array, records: Float[Array, "members T"], sizes: Sizes) -> Array:
+    """Turn sums with axes (members, T) over so many records into means, (T, replicates)."""
+
+    def of_step(totals: Array, records: Array) -> Array:
+        finite = jnp.isfinite(totals).reshape(len(totals), -1).all(axis=1)
+        chosen = jackknife_replicates(sizes, records)
+        shares = chosen / (chosen @ records)[:, None]
+        return jnp.tensordot(shares, with_usable_reruns(totals, finite, sizes), 1)
+
+    return jax.vmap(of_step, 1)(totals, records)
+
+
 def groups_left(records: Float[Array, "members *T"], sizes: Sizes) -> Int[Array, "*T"]:
+    """Return how many groups still have a record that has not ended."""
     return jnp.sum(records[: sizes.groups] > 0, axis=0)
 
 
 def dominated(
     information: Float[Array, "members n n"], records: Float[Array, " members"], sizes: Sizes
 ) -> Bool[Array, ""]:
-    """Whether one group holds a larger share of some sum than chance gives, with light tails."""
+    """Return whether one group holds more of some sum than chance gives, with light tails."""
     parts = jnp.abs(diagonal(information[: sizes.groups]))
     return jnp.any(parts.max(axis=0) > (0.4 + 4 / groups_left(records, sizes)) * parts.sum(axis=0))
 
 
 @usual_rules()
-def standard_error(rmse: Float[Array, "variants n"], sizes: Sizes) -> Float[Array, " n"]:
+def standard_error(rmse: Float[Array, "replicates *shape"], sizes: Sizes) -> Array:
+    """Return the standard error of a figure, given its value in each replicate."""
     size = sizes.groups
     if size == 1:
         return jnp.zeros_like(rmse[0])

@@ -1,36 +1,76 @@
-"""From the sums of all groups to the terms of each variant of the bound."""
+"""From the statistics of all groups of records to the terms of each jackknife replicate."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import Matrix
-from pcrlb_jax.recursion.covariance_form import Terms
-from pcrlb_jax.recursion.jackknife import Sizes, still_running, usable, variants
+from pcrlb_jax._backend import map_steps
+from pcrlb_jax._util import row_of
+from pcrlb_jax.recursion.jackknife import Sizes, jackknife_replicates, with_usable_reruns
 from pcrlb_jax.recursion.statistics import (
     InformationStatistics,
     SensorInformation,
     common_range,
     pool,
-    pooled_terms,
-    shared_terms,
 )
+from pcrlb_jax.recursion.step import Terms
 
 
-def by_step(sums: InformationStatistics, modes: int) -> InformationStatistics:
-    """From axes (members, T × K) to (T, K, members)."""
-    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, modes, len(x), *x.shape[2:]), sums)
+class Pooled(NamedTuple):
+    """The terms of T steps, in each of K modes, for each replicate. Most models have one mode."""
+
+    by_mode: Terms
+    sensors: SensorInformation | None
+    faults: dict[str, Bool[Array, "T K"]]
+    records: Float[Array, "T K"]
+
+    @property
+    def terms(self) -> Terms:
+        """The terms in each step's likeliest mode, with axes (T, replicates)."""
+        return self.in_likeliest_mode(self.by_mode)
+
+    def in_likeliest_mode(self, rows: Any) -> Any:
+        """Return each step's row for its likeliest mode, from arrays with axes (T, K)."""
+        steps, modes = self.records.shape
+        likeliest = (jnp.arange(steps), self.records.argmax(axis=1))
+        return row_of(rows, np.s_[:, 0] if modes == 1 else likeliest)
 
 
-def variant_terms(
-    members: InformationStatistics, Q: Matrix | None, null: Matrix | None, sizes: Sizes
-) -> tuple[Terms, SensorInformation | None, dict[str, Array]]:
-    """At one step and in one mode; and the faults that pooling shows. `Q` is given if shared."""
-    chosen: Float[Array, "variants members"] = still_running(variants(sizes), members.records)
-    members = usable(members, sizes)
-    if Q is not None and null is not None:
-        pooled = pool(members, null, chosen)
-        return jax.vmap(shared_terms, (0, None))(pooled, Q), pooled.detections, {}
-    span, mixed = common_range(members)
-    pooled = pool(members, span.null, chosen)
-    each, definite = jax.vmap(pooled_terms, (0, None))(pooled, span.root)
-    return each, pooled.detections, {"mixed_Q": mixed, "indefinite": ~definite.all()}
+class Pooling(NamedTuple):
+    """All that it takes to pool the groups of one run."""
+
+    sizes: Sizes
+    modes: int = 1
+    Q: Float[Array, "T n n"] | None = None  # if all records share it
+    null: Float[Array, "T n n"] | None = None  # of that Q
+    may_collapse: bool = True  # if not, infinite information is only reported; that compiles faster
+
+    def by_step(self, groups: InformationStatistics) -> InformationStatistics:
+        """Turn the axes (groups, T × K) into (T, K, groups)."""
+        shape = (-1, self.modes, len(groups.records))
+        return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(*shape, *x.shape[2:]), groups)
+
+    def merge(self, groups: InformationStatistics) -> Pooled:
+        """Merge the groups at each step: first all of them, and then as each replicate asks."""
+        in_each_mode = jax.vmap(self._of_step, (0, None, None))
+        return map_steps(in_each_mode, self.by_step(groups), self.Q, self.null)
+
+    def _of_step(self, groups: InformationStatistics, Q: Any, null: Any) -> Pooled:
+        chosen = jackknife_replicates(self.sizes, groups.records)
+        finite = jnp.isfinite(groups.F + groups.W + groups.C + groups.I).all(axis=(1, 2))
+        usable, faults = with_usable_reruns(groups, finite, self.sizes), {}
+        if Q is None:
+            span, faults["mixed_Q"] = common_range(usable)
+            pooled = pool(usable, span.null, chosen)
+            terms, definite = jax.vmap(lambda each: each.terms_on(span.root))(pooled)
+            faults["indefinite"] = ~definite.all()
+        else:
+            pooled = pool(usable, null, chosen)
+            terms = jax.vmap(lambda each: each.terms(Q))(pooled)
+        faults["collapsed"] = (pooled.infinite_information_range[0] > 0).any()
+        terms = terms if self.may_collapse else replace(terms, infinite_information_range=None)
+        return Pooled(terms, pooled.sensors, faults, groups.records.sum())

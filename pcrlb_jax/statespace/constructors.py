@@ -147,6 +147,7 @@ def _driven(name: str, function: Any, noise_name: str, noise: Any) -> Driven:
 
 
 def continuous(name: str, given: Any) -> Distribution:
+    """Return the distribution that was given as the argument `name`, unless it draws counts."""
     law = adopt(name, given)
     if law._discrete:
         raise InputError(

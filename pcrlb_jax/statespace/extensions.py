@@ -8,15 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pcrlb_jax._checks.problems import require_model
 from pcrlb_jax._util import InputError, Numbers, arrays, named_params
 from pcrlb_jax.distributions import jointly
-from pcrlb_jax.statespace.clutter import Clutter
 from pcrlb_jax.statespace.constructors import continuous
-from pcrlb_jax.statespace.detection import Detector
 from pcrlb_jax.statespace.kernels import State, Step, as_function
-from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.model import Model, require_model
 from pcrlb_jax.statespace.modes import Modes
+from pcrlb_jax.statespace.sensors import Clutter, Detector
 from pcrlb_jax.statespace.unknown import Unknown
 
 

@@ -9,45 +9,65 @@ import equinox as eqx
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.frozen import Frozen, freeze
-from pcrlb_jax._util import blamed
+from pcrlb_jax._util import arrays, blamed
 from pcrlb_jax.distributions import Distribution, adopt
-from pcrlb_jax.statespace.detection import Detector
-from pcrlb_jax.statespace.kernels import Additive, Driven, Kernel, Proposal, State, Step, returned
+from pcrlb_jax.statespace.kernels import (
+    Additive,
+    Driven,
+    Kernel,
+    Proposal,
+    State,
+    Step,
+    Traits,
+    require_shape,
+    returned,
+)
 from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.sensors import Detector
+from pcrlb_jax.statespace.traced import TracedModel
 
 
-def frozen(model: Model, step: Step, x: State) -> Model:
-    """Return the model for steps and states of these shapes. Only arrays remain in its `params`."""
-    step, written = _arguments(model, step, x)
-    kernels = _kernel(model._transition, x, step), _kernel(model._measurement, x, step)
+def freeze_model(model: Model, step: Step, x: State) -> TracedModel:
+    """Return the model for steps and states of these shapes, as yet without findings."""
+    parts = model._transition, model._measurement, model.prior, model.params, model.angles
+    features = model._is_additive, model._unknown, model._modes, model._detector, model._outputs
+    written = TracedModel(*parts, model.names, *features)
+    step, plain = _arguments(written, step, x)
+    transition, measurement = (_kernel(k, x, step) for k in (model._transition, model._measurement))
     with blamed("prior", "Its sample(key) and log_prob(value) must be JAX code."):
         prior = model.prior._frozen()
     with blamed("A function in outputs", "It is called as function(x, step)."):
         named = zip(model._output_names, model._outputs, strict=True)
-        outputs = tuple(_of_array(f"outputs[{name!r}]", each, *written) for name, each in named)
+        outputs = tuple(_of_array(f"outputs[{name!r}]", each, *plain) for name, each in named)
     return dataclasses.replace(
-        model,
-        _transition=kernels[0],
-        _measurement=kernels[1],
+        written,
+        transition=transition,
+        measurement=measurement,
         prior=prior,
         params=eqx.filter(model.params, eqx.is_array),
-        _detector=model._detector and _detector(model._detector, *written),
-        _outputs=outputs,
+        detector=model._detector and _detector(model._detector, *plain),
+        outputs=outputs,
     )
 
 
-def frozen_proposal(function: Any, x: State, y: Array, step: Step) -> Proposal:
+def freeze_proposal(function: Any, model: TracedModel, step: Step) -> Proposal:
+    """Return a filter's proposal, checked and frozen, for steps like this one with its `params`."""
+    function = arrays.in_working_precision(arrays.with_array_leaves(function, float))
+    example = arrays.example(model.n), arrays.example(model.m), step
     with blamed("proposal", "It is called as proposal(x, y, step), where x is the old state."):
-        return Proposal(_of_law("proposal", function, x, y, step))
+        proposal = Proposal(_of_law("proposal", function, *example))
+    law = eqx.filter_eval_shape(Proposal.__call__, proposal, *example)
+    require_shape("proposal", (law._size,), (model.n,))
+    return Proposal(proposal.function, Traits(type(law)))
 
 
-def _arguments(model: Model, step: Step, x: State) -> tuple[Step, tuple[State, Step]]:
+def _arguments(model: TracedModel, step: Step, x: State) -> tuple[Step, tuple[State, Step]]:
     """Return the step that the kernels get, and the state and step that the other functions get."""
 
     def both(step: Step, x: State) -> Any:
-        return model._with_params(step), model._as_written(x, step)
+        return model.with_params(step), model.as_written(x, step)
 
-    return eqx.filter_eval_shape(both, step, x) if model._modes or model._unknown else both(step, x)
+    return eqx.filter_eval_shape(both, step, x) if model.modes or model.unknown else both(step, x)
 
 
 def _kernel(kernel: Kernel, x: State, step: Step) -> Kernel:

@@ -1,5 +1,6 @@
 """The two halves of a model. Each gives a distribution for a state and a step."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import Batch, Seed, lanes
+from pcrlb_jax._backend import Matrix, Particles, RandomStream
 from pcrlb_jax._util import InputError, arrays
-from pcrlb_jax.distributions import ClosedForm, Distribution, Factored, Gaussian, adopt, transform
+from pcrlb_jax.distributions import Analytic, Distribution, Factored, Gaussian, adopt, transform
 
 State = Float[Array, " n"]
 
@@ -39,27 +40,48 @@ class Step(NamedTuple):
     params: Any = None
 
 
+class Purpose(enum.IntEnum):
+    """What a step's random stream is branched for."""
+
+    SHUFFLE = 0
+    FRESH_STATES = 1
+    FRESH_MEASUREMENTS = 2
+    FRESH_PARENTS = 3
+    SELECTION = 4
+    PROPOSALS = 5
+    JITTER = 6
+    MODES = 7
+    DETECTIONS = 8
+    EXPECTATIONS = 9
+
+
 class Traits(NamedTuple):
-    """What inspection has learnt of a kernel or a prior."""
+    """What tracing has shown of a kernel or a prior."""
 
     family: type[Distribution] = Factored
     estimator: str = "closed"  # of its information; or "score" or "hessian"
     has_marginals: bool = True
     discrete: bool = False
+    users_closed_form: bool = False
+    additive: bool = False  # Gaussian, with a covariance that ignores the state
 
     @property
     def sampled(self) -> bool:
+        """Whether its information is estimated from draws."""
         return self.estimator != "closed"
 
     @property
-    def has_closed_form(self) -> bool:
-        return issubclass(self.family, ClosedForm)
+    def tested(self) -> bool:
+        """Whether its density is tested before its information is trusted."""
+        return self.sampled or self.users_closed_form
 
-    def randomness(self, seed: Seed, ids: Int[Array, " size"], size: int) -> Batch:
-        """What the family's `_draw` takes, for each id."""
-        if self.family in (Factored, Gaussian):
-            return lanes.normal(seed, ids, size)
-        return lanes.keys(seed, ids)
+    @property
+    def analytic(self) -> bool:
+        return issubclass(self.family, Analytic)
+
+    def randomness(self, stream: RandomStream, size: int) -> Particles:
+        """Return what the family's `_draw` takes, for each of the stream's ids."""
+        return stream.normals(size) if self.family in (Factored, Gaussian) else stream.keys()
 
 
 class Additive(eqx.Module):
@@ -70,15 +92,17 @@ class Additive(eqx.Module):
     name: str = eqx.field(static=True)
     noise_name: str = eqx.field(static=True)
 
-    @property
-    def traits(self) -> Traits:
-        return Traits()
-
     def mean(self, x: State, step: Step) -> Array:
+        """Return the function's value as a vector."""
         return jnp.atleast_1d(returned(self.name, self.function(x, step)))
 
     def cov(self, step: Step) -> Array:
+        """Return the noise's covariance at this step: a variance, variances or a matrix."""
         return returned(self.noise_name, self.noise(step) if callable(self.noise) else self.noise)
+
+    def matrix(self, step: Step, size: int) -> Matrix:
+        """Return that covariance as a matrix of this size."""
+        return arrays.as_matrix(self.cov(step), size)
 
     def __call__(self, x: State, step: Step) -> Gaussian:
         return Gaussian(self.mean(x, step), self.cov(step))
@@ -89,7 +113,6 @@ class Density(eqx.Module):
 
     function: Callable[[State, Step], Any]
     name: str = eqx.field(static=True)
-    traits: Traits = eqx.field(static=True, default=Traits())
 
     def __call__(self, x: State, step: Step) -> Distribution:
         return adopt(f"What {self.name} returns", self.function(x, step))
@@ -121,28 +144,11 @@ class Driven(eqx.Module):
         return transform(outputs, self.noise)
 
 
-class MeanOf(eqx.Module):
-    law: Density
-
-    def __call__(self, x: State, step: Step) -> Array:
-        return self.law(x, step)._centre
-
-
-class CovOf(eqx.Module):
-    """Of a Gaussian whose covariance ignores the state."""
-
-    law: Any
-    n: int = eqx.field(static=True)
-
-    def __call__(self, step: Step) -> Array:
-        return self.law(jnp.zeros(self.n), step).cov
-
-
 Kernel = Additive | Density
 
 
 def as_function(name: str, function: Any) -> Callable[..., Any]:
-    """As a pytree, so that a model passes through `jax.jit` and `jax.grad`."""
+    """Return the function as a pytree, so that a model passes through `jax.jit` and `jax.grad`."""
     if not callable(function):
         raise InputError(f"{name} is a {type(function).__name__}. Give a function.")
     is_leaf = jax.tree_util.all_leaves([function])
@@ -150,6 +156,7 @@ def as_function(name: str, function: Any) -> Callable[..., Any]:
 
 
 def require_one_noise_each(function: str, noise: str, shape: tuple[int, ...], noises: int) -> None:
+    """Refuse a function whose output, of this `shape`, has no density given so many noises."""
     if shape == (noises,):
         return
     found = f"{noise} has shape {(noises,)}, but {function} returns shape {shape}"
@@ -169,6 +176,7 @@ def require_one_noise_each(function: str, noise: str, shape: tuple[int, ...], no
 
 
 def require_shape(name: str, found: tuple[int, ...], state: tuple[int, ...] | None) -> None:
+    """Refuse a result that is no vector, or that differs from the shape of the `state`."""
     if state is not None and found != state:
         raise InputError(
             f"{name} returns shape {found}, but the prior's state has shape {state}. "
@@ -179,6 +187,7 @@ def require_shape(name: str, found: tuple[int, ...], state: tuple[int, ...] | No
 
 
 def returned(name: str, value: Any) -> Array:
+    """Return what the user's function `name` returned as an array of floats, or refuse it."""
     if value is None:
         raise InputError(f"{name} returned None. Return an array.")
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):

@@ -25,7 +25,7 @@ _INTEGER_OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def require_repeatable(name: str, first: Any, second: Any) -> None:
-    """Both are what the model's function `name` became when it was frozen."""
+    """Refuse the model's function `name` if two frozen copies of it differ."""
     if len({tuple(each.digest for each in fingerprints_in(tree)) for tree in (first, second)}) > 1:
         raise InputError(
             f"{name} gives different numbers each time it is called, and compiled code would keep "
@@ -33,8 +33,8 @@ def require_repeatable(name: str, first: Any, second: Any) -> None:
         )
 
 
-def refuse_mistakes(name: str, function: Callable[..., Any], steps: int, *example: Any) -> None:
-    """`function(step, x, ...)` returns the arrays that the model's function `name` computes."""
+def lint_function(name: str, function: Callable[..., Any], steps: int, *example: Any) -> None:
+    """Refuse an index out of range, or a missing derivative, in `function(step, x, ...)`."""
     jaxpr = jax.make_jaxpr(function)(*example).jaxpr
     ends = np.array([1, steps])
     known = {jaxpr.invars[Step._fields.index("k")]: ends}
@@ -49,8 +49,8 @@ def refuse_mistakes(name: str, function: Callable[..., Any], steps: int, *exampl
         )
     step, x, *rest = example
     with blamed(f"{name}'s derivative", "Give that operation a derivative with jax.custom_jvp."):
-        slopes = jax.vmap(jax.jacfwd(function, 1), (None, 0, *[None] * len(rest)))
-        jax.eval_shape(slopes, step, jax.ShapeDtypeStruct((2, *x.shape), x.dtype), *rest)
+        derivatives = jax.vmap(jax.jacfwd(function, 1), (None, 0, *[None] * len(rest)))
+        jax.eval_shape(derivatives, step, jax.ShapeDtypeStruct((2, *x.shape), x.dtype), *rest)
 
 
 def _beyond_the_end(jaxpr: Any, known: dict[Any, Any]) -> Iterator[tuple[np.ndarray, int]]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._util import named_params
+from pcrlb_jax.distributions import score_function_weight
 
 
 class Modes(eqx.Module):
@@ -15,31 +16,26 @@ class Modes(eqx.Module):
 
     chain: Float[Array, "K+1 K"]  # the transition matrix, then the first step's probabilities
     names: tuple[str, ...] = eqx.field(static=True)
-    current: Int[Array, ""] | None = None  # by default, the first
 
     @property
     def count(self) -> int:
-        """Also the mode "before the first step", as a row of `chain`."""
+        """K, which is also the mode "before the first step", as a row of `chain`."""
         return self.chain.shape[1]
 
-    def params(self, stacked: Any) -> Any:
-        rows, index = named_params.named(stacked), 0 if self.current is None else self.current
+    def switch_weights(self, before: Any, after: Any) -> Float[Array, "*N"]:
+        """Return the score-function weight of each drawn switch."""
+        return score_function_weight(jnp.asarray(self.chain)[before, after])
+
+    def params(self, stacked: Any, index: Int[Array, ""] | int) -> Any:
+        """Return the model's `params` in one mode."""
+        rows = named_params.named(stacked)
         return named_params.replaced(stacked, {k: jnp.asarray(rows[k])[index] for k in self.names})
 
 
-def following(
+def next_modes(
     chain: Float[Array, "K+1 K"], before: Int[Array, " N"], uniform: Float[Array, " N"]
 ) -> Int[Array, " N"]:
-    """A draw of each next mode."""
+    """Return a draw of the mode that follows each of those `before`."""
     edges = jnp.cumsum(jax.lax.stop_gradient(chain), axis=1)
     edges = edges[:, :-1] / edges[:, -1:]
     return jnp.sum(uniform[:, None] > edges[before], axis=1, dtype=jnp.int32)
-
-
-def luck(
-    chain: Array, before: Int[Array, "*N"] | None, after: Int[Array, "*N"] | None
-) -> Float[Array, "*N"]:
-    """One, with the slope of the log of each switch's probability, which the draws lack."""
-    chances = jnp.asarray(chain)[before, after]
-    fixed = jax.lax.stop_gradient(chances)
-    return 1 + (chances - fixed) / fixed

@@ -1,119 +1,149 @@
-"""What all the records of one call share, worked out once."""
+"""What all the records of one call share, worked out once; and each record's own steps."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from pcrlb_jax._backend import Batch, Factor, Matrix, Seed, call, factor, gram, lanes
-from pcrlb_jax._checks.problems import Problem
-from pcrlb_jax._checks.schedules import PerRecordInputs
-from pcrlb_jax._util import arrays, tabulate
-from pcrlb_jax.distributions import ClosedForm, Distribution, Factored, Gaussian, fisher
-from pcrlb_jax.statespace.kernels import Additive, Step
-from pcrlb_jax.statespace.model import Model, StepContext
+from pcrlb_jax._backend import Factor, Matrix, Particles, RandomStream, factor, gram, move, threefry
+from pcrlb_jax._util import all_finite, row_of, tabulate
+from pcrlb_jax.distributions import Distribution, Factored, Gaussian, Parametric, fisher
+from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.step_context import StepContext, step_context
+from pcrlb_jax.statespace.traced import TracedModel
 
 # Separate streams, so that one key may serve both to simulate records and to filter them.
 STATES, MEASUREMENTS, PARTICLES = range(3)
 _SUMS_TO_ONE = 1e-3
 
 
+class PerRecordInputs(NamedTuple):
+    """What each record has of its own, with a row for each. What all share is None."""
+
+    t: Any = None
+    dt: Any = None
+    u: Any = None
+    live: Any = None
+    index: Any = None  # its place among the user's records, once they are put in another order
+
+    @property
+    def changes_steps(self) -> bool:
+        return any(field is not None for field in (self.t, self.dt, self.u))
+
+    def applied_to(self, steps: Step) -> Step:
+        """Return the shared steps with one record's own times and inputs in them."""
+        own = {"t": self.t, "dt": self.dt, "u": self.u}
+        return steps._replace(**{name: rows for name, rows in own.items() if rows is not None})
+
+
 class Shared(NamedTuple):
+    """What `share` computes before any record runs."""
+
     seeds: UInt32[Array, "streams 2"]
     prior: Matrix | None  # the inverse of its information, if that has a closed form
     prior_factor: Factor | None
     # If all records and states have one Q:
     Q: Float[Array, "T n n"] | None
-    process: Factor | None
+    Q_factor: Factor | None
     faults: Float[Array, "T+1 kinds"]
 
 
 class RunContext(NamedTuple):
-    model: Model
+    """All that the records of one call have in common."""
+
+    model: TracedModel
     steps: Step  # the first record's
     shared: Shared
-    m: int
-    traced: bool  # under a transformation of the user's, which may differentiate it
-    definite: bool  # all share one Q, and it is known to be nowhere singular
+    traced: bool = False  # under a transformation of the user's, which may differentiate it
+    definite: bool = False  # all share one Q, and it is known to be nowhere singular
 
     @property
-    def same_Q(self) -> bool:
-        return self.shared.Q is not None
+    def length(self) -> int:
+        return len(self.steps.k)
 
-    def contexts(self, own: PerRecordInputs | None = None, y: Array | None = None) -> StepContext:
-        """The stages of one record: by default the first, with everything measured."""
-        steps, process = own.applied_to(self.steps) if own else self.steps, self.shared.process
-        if not self.same_Q and isinstance(self.model._transition, Additive):
-            process = jax.vmap(lambda step: factor(self.model._process_noise(step)))(steps)
-        y = jnp.zeros((len(steps.k), self.m)) if y is None else y
-        contexts = jax.vmap(self.model._stage)(steps, y, process)
-        return contexts._replace(singular=None) if self.definite else contexts
+    def record(self, index: Any = 0, own: PerRecordInputs | None = None, y: Any = None) -> "Record":
+        """Return one record's steps: by default the first's, with everything measured."""
+        own = own or PerRecordInputs()
+        y = jnp.zeros((self.length, self.model.m)) if y is None else y
+
+        def context(step: Step, y: Array, Q: Factor | None) -> StepContext:
+            return step_context(self.model, step, y, Q, self.definite).of(None)
+
+        contexts = jax.vmap(context)(own.applied_to(self.steps), y, self.shared.Q_factor)
+        return Record(self, contexts, index if own.index is None else own.index, own.live)
 
     def seeds(self, stream: int, record: Int[Array, ""] | int = 0) -> UInt32[Array, "T+1 2"]:
-        """A seed for the prior and for each step."""
-        rows = jnp.arange(len(self.steps.k) + 1)
-        return jnp.stack(lanes.threefry(self.shared.seeds[stream], record, rows), axis=1)
+        """Return a seed for the prior and for each step."""
+        rows = jnp.arange(self.length + 1)
+        return jnp.stack(threefry(self.shared.seeds[stream], record, rows), axis=1)
 
-    def draw_prior(self, seed: Seed, ids: Int[Array, " size"]) -> Batch:
-        prior, parts = self.model.prior, self.shared.prior_factor
-        randomness = self.model._prior_traits.randomness(seed, ids, prior._size)
+    def draw_prior(self, stream: RandomStream) -> Particles:
+        """Return a draw for each of the stream's ids."""
+        model, prior, parts = self.model, self.model.prior, self.shared.prior_factor
+        randomness = model.findings.prior.randomness(stream, model.n)
         if isinstance(prior, Gaussian) and parts is not None:
             prior = Factored(prior._centre, parts)
-        return lanes.each(prior._draw, randomness)
+        modes = model.modes and jnp.full(randomness.size, model.mode_count, jnp.int32)
+        return move(prior._draw, randomness).labelled(modes)
 
 
-def setting_of(problem: Problem, key: PRNGKeyArray) -> RunContext:
-    model, kernel = problem.model, problem.model._transition
-    same_Q = (
-        isinstance(kernel, Additive)
-        and model._modes is None
-        and (not problem.schedule.own.changes_steps or eqx.is_array(kernel.noise))
-    )
-    steps = problem.schedule.first_record()
-    shared = call(share, problem.traced, model, steps, key, same_Q)
-    null = None if problem.traced or shared.process is None else shared.process.null
-    definite = null is not None and arrays.is_concrete(null) and not np.asarray(null).any()
-    return RunContext(model, steps, shared, problem.m, problem.traced, definite)
+class Record(NamedTuple):
+    """One measured record; or B true paths that go through the same steps."""
+
+    run: RunContext
+    contexts: StepContext  # T of them, stacked, without their model
+    id: Int[Array, "*B"]  # it chooses the random draws
+    live: Bool[Array, " T"] | None  # the steps up to its end, if records differ in length
+    real: Any = True  # for each id: it is not there only to fill a block
+    paths: Float[Array, "B T+1 n"] | None = None  # if they are given
+
+    def at(self, row: Any) -> StepContext:
+        """Return the context of step `row + 1`."""
+        return row_of(self.contexts, row).of(self.run.model)
+
+    def map(self, function: Callable[..., Any], *rows: Any) -> Any:
+        """Return `function(context, *row)` for each step, stacked."""
+        model = self.run.model
+        return jax.vmap(lambda own, *row: function(own.of(model), *row))(self.contexts, *rows)
+
+    def counts(self, rows: int) -> Float[Array, " rows"]:
+        """Return how many records this is at each of T steps, or of T + 1 with the prior."""
+        live = jnp.ones(self.run.length, bool) if self.live is None else self.live
+        live = jnp.pad(live, (rows - len(live), 0), constant_values=True)
+        return live * jnp.sum(self.real, dtype=float)
+
+    def total(self, means: Any) -> Any:
+        """Turn means at each step into sums. After the end, where they may overflow, they are 0."""
+
+        def total(rows: Array) -> Array:
+            counts = self.counts(len(rows))
+            return jnp.where(counts > 0, counts * rows.T, 0).T
+
+        return jax.tree.map(total, means)
 
 
-def setting_for(problem: Problem, key: PRNGKeyArray, others: Any, gaps: bool) -> RunContext:
-    """Ready to be differentiated, if it or the call's `others` are traced.
-
-    `gaps` says whether some measurements may be missing.
-    """
-    run = setting_of(problem, key)
-    if not (problem.traced or arrays.is_traced((run, others))):
-        return run
-    model = dataclasses.replace(run.model, _guards_gaps=gaps)
-    return run._replace(model=model, traced=True)
-
-
-def share(model: Model, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:
+def share(model: TracedModel, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:
+    """Draw the seeds, factor the prior and any shared Q, and find the faults of no one record."""
     prior = _equivalent_covariance(model.prior)
-    Q = jax.vmap(model._process_noise)(steps) if same_Q else None
+    Q = jax.vmap(model.process_noise)(steps) if same_Q else None
     factors = jax.vmap(factor)(prior[None] if Q is None else jnp.concatenate([prior[None], Q]))
     dt = jnp.pad(steps.dt, (1, 0))
-    usable = factors.valid[0] & finite(model.prior._centre)
+    usable = factors.valid[0] & all_finite(model.prior._centre)
     faults = {
         "invalid_prior": (jnp.arange(len(dt)) == 0) & ~usable,
         "invalid_times": ~(jnp.isfinite(dt) & (dt >= 0)),
     }
-    if model._modes is not None:
-        chain = model._modes.chain
+    if model.modes is not None:
+        chain = model.modes.chain
         sound = (chain >= 0).all() & (jnp.abs(chain.sum(axis=1) - 1) < _SUMS_TO_ONE).all()
         faults["invalid_modes"] = (jnp.arange(len(dt)) == 1) & ~sound
-    process = jax.tree.map(lambda rows: rows[1:], factors) if same_Q else None
     seeds = jax.random.bits(key, (3, 2), jnp.uint32)
-    known = (
-        (None, None)
-        if model._prior_traits.sampled
-        else (prior, jax.tree.map(lambda x: x[0], factors))
-    )
-    return Shared(seeds, *known, Q, process, tabulate(faults))
+    known = (None, None) if model.findings.prior.sampled else (prior, row_of(factors, 0))
+    Q_factor = row_of(factors, np.s_[1:]) if same_Q else None
+    return Shared(seeds, *known, Q, Q_factor, tabulate(faults))
 
 
 def _equivalent_covariance(prior: Distribution) -> Matrix:
@@ -121,29 +151,6 @@ def _equivalent_covariance(prior: Distribution) -> Matrix:
     if isinstance(prior, Gaussian):
         return prior._matrix
     zero = jnp.zeros(prior._size)
-    if isinstance(prior, ClosedForm):
+    if isinstance(prior, Parametric):
         return gram(fisher(lambda _: prior, zero, None).noise.root.T)
     return jnp.eye(len(zero))
-
-
-def stage_faults(model: Model, context: StepContext, from_f: Any, from_h: Any) -> dict[str, Any]:
-    """The errors that only the numbers show, given any arrays computed from each kernel."""
-    bad_Q = context.process is not None and ~context.process.valid
-    sensor = context.sensor if context.scan is None else context.scan.noises
-    bad_R = sensor is not None and jnp.any(~sensor.valid | sensor.singular)
-    bad_f, bad_h = ~finite(from_f), ~finite(from_h)
-    found = {}
-    if context.scan is not None:
-        found, bad_h = {"invalid_detection": bad_h, "partly_detected": context.scan.partial}, False
-    if model._is_additive and context.process is not None:
-        return found | {
-            "invalid_Q": bad_Q,
-            "invalid_R": bad_R,
-            "nonfinite_f": bad_f,
-            "nonfinite_h": bad_h,
-        }
-    return found | {"invalid_transition": bad_Q | bad_f, "invalid_measurement": bad_R | bad_h}
-
-
-def finite(tree: Any) -> Bool[Array, ""]:
-    return jnp.isfinite(jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])).all()

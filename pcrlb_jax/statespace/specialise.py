@@ -1,71 +1,67 @@
 """Choose how each part of a model is computed, from what its functions return."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from pcrlb_jax._tracing.dataflow import ignores
 from pcrlb_jax._util import InputError, blamed
-from pcrlb_jax.distributions import ClosedForm, Distribution, Gaussian
-from pcrlb_jax.statespace.kernels import (
-    Additive,
-    CovOf,
-    Density,
-    Kernel,
-    MeanOf,
-    State,
-    Step,
-    Traits,
-)
-from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.distributions import Distribution, Gaussian, Parametric
+from pcrlb_jax.statespace.kernels import Additive, Density, Kernel, State, Step, Traits
 
 INFORMATION = ("auto", "closed", "hessian", "score")
+DERIVATIVES = {"hessian": "Hessian", "score": "score"}  # those that mean the paper's Algorithm 2
 
 
-class Plan(NamedTuple):
-    traits: Traits
-    additive: bool  # Gaussian, with a covariance that ignores the state
+class _MeanOf(eqx.Module):
+    law: Density
+
+    def __call__(self, x: State, step: Step) -> Array:
+        return self.law(x, step)._centre
 
 
-def plan_kernel(
-    part: str, kernel: Kernel, law: Distribution, step: Step, x: State, information: str
-) -> Plan:
-    """`law` is `kernel(x, step)`."""
-    traits = plan_traits(part, law, information)
-    additive = not traits.sampled and isinstance(law, Gaussian)
-    if additive and not isinstance(kernel, Additive):
-        with blamed(kernel.name, "It must work under jax.vmap."):
-            additive = ignores(lambda x: jnp.asarray(kernel(x, step).cov), x)  # pyright: ignore
-    return Plan(traits, additive)
+class _CovOf(eqx.Module):
+    """Of a Gaussian whose covariance ignores the state."""
+
+    law: Any
+    n: int = eqx.field(static=True)
+
+    def __call__(self, step: Step) -> Array:
+        return self.law(jnp.zeros(self.n), step).cov
 
 
-def plan_traits(part: str, law: Distribution, information: str) -> Traits:
-    closed = isinstance(law, ClosedForm)
+def traits_of(part: str, law: Distribution, information: str) -> Traits:
+    """Return the traits of the prior, transition or measurement whose distribution this is."""
+    closed = isinstance(law, Parametric)
     if information == "closed" and not closed:
         raise InputError(
             f"information is 'closed', but the {part} has no closed form. Gaussian, StudentT, "
-            "Laplace and Poisson have one. Choose 'auto', 'score' or 'hessian'."
+            "Laplace, Poisson and a pcrlb.ClosedForm have one. Choose 'auto', 'score' or 'hessian'."
         )
     if closed and (information == "auto" or part == "prior"):
         information = "closed"
     estimator = "score" if information == "auto" else information
-    return Traits(type(law), estimator, law._has_marginals, law._discrete)
+    users = law._is_users_closed_form and estimator == "closed"
+    return Traits(type(law), estimator, law._has_marginals, law._discrete, users)
 
 
-def specialise(model: Model, prior: Traits, transition: Plan, measurement: Plan) -> Model:
-    n = len(model.names)
-    return dataclasses.replace(
-        model,
-        _transition=_kernel(model._transition, transition, n),
-        _measurement=_kernel(model._measurement, measurement, n),
-        _prior_traits=prior,
-    )
+def kernel_traits(part: str, kernel: Kernel, x: State, step: Step, information: str) -> Traits:
+    """Return a kernel's traits, among them whether it is additive however it was written."""
+    law = kernel(x, step)
+    traits = traits_of(part, law, information)
+    additive = not traits.sampled and isinstance(law, Gaussian)
+    if additive and not isinstance(kernel, Additive):
+        with blamed(kernel.name, "It must work under jax.vmap."):
+            additive = ignores(lambda x: jnp.asarray(kernel(x, step).cov), x)  # pyright: ignore
+    return traits._replace(additive=additive)
 
 
-def _kernel(kernel: Kernel, plan: Plan, n: int) -> Kernel:
+def specialise(kernel: Kernel, traits: Traits, n: int) -> Kernel:
+    """Return the same kernel as an `Additive` if its traits allow, and otherwise as a `Density`."""
     if isinstance(kernel, Additive):
-        return kernel if plan.additive else Density(kernel, kernel.name, plan.traits)
-    if plan.additive:
-        return Additive(MeanOf(kernel), CovOf(kernel, n), kernel.name, kernel.name)
-    return Density(kernel.function, kernel.name, plan.traits)
+        return kernel if traits.additive else Density(kernel, kernel.name)
+    if traits.additive:
+        return Additive(_MeanOf(kernel), _CovOf(kernel, n), kernel.name, kernel.name)
+    return kernel

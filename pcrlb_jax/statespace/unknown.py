@@ -15,6 +15,8 @@ from pcrlb_jax.statespace.kernels import Additive, Density, Kernel, State, Step,
 
 
 class Unknown(NamedTuple):
+    """Which parameters are unknown, and where they lie in the joint state."""
+
     states: int  # the components before the parameters
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of each parameter, by name
 
@@ -23,16 +25,15 @@ class Unknown(NamedTuple):
         return tuple(entry for name, shape in self.shapes for entry in entries(name, shape))
 
     def split(self, joint: State, step: Step) -> tuple[State, Step]:
-        """The state and the step, as the user's functions know them."""
+        """Return the state and the step, as the user's functions know them."""
         values, start = {}, self.states
         for name, shape in self.shapes:
             values[name] = joint[start : (start := start + math.prod(shape))].reshape(shape)
-        return joint[: self.states], step._replace(
-            params=named_params.replaced(step.params, values)
-        )
+        params = named_params.replaced(step.params, values)
+        return joint[: self.states], step._replace(params=params)
 
     def reading(self, kernel: Kernel, moves: bool) -> Kernel:
-        """The same kernel for the joint state. One that `moves` it carries the parameters on."""
+        """Return the kernel for the joint state. One that `moves` it carries the parameters on."""
         if not (isinstance(kernel, Additive) and eqx.is_array(kernel.noise)):
             return Density(_Law(kernel, self, moves), kernel.name)
         noise = kernel.noise
@@ -43,7 +44,7 @@ class Unknown(NamedTuple):
 
 
 def entries(name: str, shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of an array."""
+    """Return a name for each entry of an array."""
     return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
 
 

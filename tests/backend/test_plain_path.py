@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._parallel.reduce import ChunkedReduce
-from tests.scale.scenes import assert_same, bent, records
+from tests.parallel.scenes import assert_same, bent, records
 from tests.support import SHARED, may_lose_track, needs_shared, walk
 
 
@@ -107,5 +107,5 @@ def test_the_installed_command_gives_the_labyrinths_bound(tmp_path):
     log = SHARED / "data" / "labyrinth" / "ranges.csv"
     found, warnings = installed(tmp_path, "ranging", log, *flags.split())
     assert len(found) == 7274 and "do not fit" in warnings
-    # tests/test_reference.py finds this along the camera's ground truth.
+    # tests/bounds/test_reference.py finds this along the camera's ground truth.
     assert_allclose(np.sqrt(found[1:, 0, 0] + found[1:, 2, 2]).mean(), 0.1181, rtol=0.02)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax.statespace.clutter import reduction
+from pcrlb_jax.information.clutter import information_reduction
 from tests.bounds.scenes import STEPS, assert_agree, from_source, is_below, linear
 from tests.oracles import scalar_bound
 from tests.support import sigmas, variances, walk
@@ -58,7 +58,9 @@ def test_the_reduction_matches_the_scores_of_simulated_scans(size, crowding, cha
     squares = (np.array([chance * pull, total - 1]) / (1 - chance + chance * total))[
         : 1 + (chance < 1)
     ] ** 2
-    found = np.ravel(reduction(jnp.array([chance]), jnp.array(crowding), size))[: len(squares)]
+    found = np.ravel(information_reduction(jnp.array([chance]), jnp.array(crowding), size))[
+        : len(squares)
+    ]
     assert np.all(np.abs(found - squares.mean(axis=1)) < sigmas(5) * squares.std(axis=1) / 200)
 
 
@@ -134,7 +136,9 @@ def test_from_measurements_the_gradient_is_a_grid_filters():
     heights = np.nansum(stats.norm.pdf(y - x - 0.5 * np.sin(x), scale=0.1**0.5), axis=2)
 
     def exact(density):
-        kept = reduction(jnp.array([0.8]), jnp.array(density * np.sqrt(0.2 * np.pi)), 1)[0][0]
+        kept = information_reduction(
+            jnp.array([0.8]), jnp.array(density * np.sqrt(0.2 * np.pi)), 1
+        )[0][0]
         belief, sensed = np.tile(stats.norm.pdf(x), (2, 1)), []
         for height in heights.swapaxes(0, 1):
             belief = belief @ kernel

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from tests.bounds.scenes import pendulum
-from tests.scale.scenes import assert_same
+from tests.parallel.scenes import assert_same
 from tests.support import assert_slope_matches_differences, walk
 
 pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")]

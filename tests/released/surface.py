@@ -12,16 +12,13 @@ A description maps a name to what is promised of it:
 
 import dataclasses
 import inspect
-import io
 import os
 import re
-import runpy
-import signal
+import subprocess
 import sys
-import warnings
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from functools import partial
-from unittest import mock
+from pathlib import Path
 
 import jax
 import pandas as pd
@@ -240,21 +237,17 @@ def _add_commands(found):
 
 
 def _help(*command):
-    """What `python -m pcrlb_jax` prints, with each entry on one line."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        with (
-            mock.patch.object(sys, "argv", ["pcrlb", *command, "--help"]),
-            mock.patch.dict(os.environ, COLUMNS="1000"),
-            redirect_stdout(io.StringIO()) as text,
-            suppress(SystemExit),
-            # Cyclopts takes the use of sys.argv under pytest for a mistake.
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-        ):
-            runpy.run_module("pcrlb_jax", run_name="__main__")
-    finally:
-        signal.signal(signal.SIGINT, handler)  # the command installs its own
-    return re.sub(r"\x1b\[[\d;]*m", "", text.getvalue())
+    """What `python -m pcrlb_jax` prints, with each entry on one line.
+
+    It takes a new process, since the command keeps the width at which it has first printed.
+    """
+    text = subprocess.check_output(
+        [sys.executable, "-m", "pcrlb_jax", *command, "--help"],
+        cwd=Path(pcrlb.__file__).parents[1],
+        env=os.environ | {"COLUMNS": "1000", "PYTHONUTF8": "1"},
+        encoding="utf-8",
+    )
+    return re.sub(r"\x1b\[[\d;]*m", "", text)
 
 
 def add_help(found, name, text):

@@ -16,6 +16,8 @@ from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
 
 
 class Cpu(Plain):
+    """The back end that replaces the operations for which XLA writes slow CPU code."""
+
     side_by_side = False  # what takes turns stays in the cache
 
     def store(self, arrays: list[Any]) -> list[Array]:

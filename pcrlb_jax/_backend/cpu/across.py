@@ -21,7 +21,7 @@ _EXP = (
 
 
 def cumsum(values: Int[Array, " N"]) -> Int[Array, " N"]:
-    """`jnp.cumsum`, as a sliding window of N or more, built from a few short strided windows."""
+    """Act as `jnp.cumsum`: a sliding window of N or more, built from a few short strided ones."""
     levels = max(1, math.ceil(math.log(len(values), _WIDEST)))
     width = next(w for w in range(1, _WIDEST + 2) if w**levels >= len(values))
     [values] = fence([jnp.pad(values, (width**levels - 1, 0))])
@@ -34,9 +34,9 @@ def cumsum(values: Int[Array, " N"]) -> Int[Array, " N"]:
 
 
 def sums_in_one_loop(weights: Float[Array, " N"]) -> bool:
-    """Whether XLA vectorises a loop that works out several terms and adds each to its own sum.
+    """Return whether XLA vectorises a loop that computes several terms and sums each.
 
-    Only the older emitters do, which `_compile` chooses where they exist. A gradient
+    Only the older emitters do, which `compilation` chooses where they exist. A gradient
     needs the terms stored, and a long running sum in float32 would lose digits.
     """
     vectorises = jax.__version_info__ < (0, 11)
@@ -44,7 +44,7 @@ def sums_in_one_loop(weights: Float[Array, " N"]) -> bool:
 
 
 def dots(lanes: list[Float[Array, " N"]], weights: Float[Array, " N"]) -> Float[Array, " lanes"]:
-    """Each lane's weighted sum."""
+    """Return each lane's weighted sum."""
     if not sums_in_one_loop(weights):
         return jnp.stack(lanes) @ weights
     terms = [lane * weights for lane in lanes]
@@ -54,7 +54,7 @@ def dots(lanes: list[Float[Array, " N"]], weights: Float[Array, " N"]) -> Float[
 
 
 def largest(values: Float[Array, " N"]) -> Float[Array, ""]:
-    """`jnp.max`, after folding the values onto each other in stretches, which may overlap.
+    """Act as `jnp.max`, after folding the values onto each other in stretches that may overlap.
 
     It serves as an offset, and has no derivative.
     """
@@ -68,7 +68,7 @@ def largest(values: Float[Array, " N"]) -> Float[Array, ""]:
 
 
 def exp_below(logs: Float[Array, " N"], top: Float[Array, ""]) -> Float[Array, " N"]:
-    """`exp(logs - top)`, where no log is above `top`."""
+    """Return `exp(logs - top)`, where no log is above `top`."""
     gaps = logs - top
     return fence([_exp(gaps) if gaps.dtype == jnp.float64 else jnp.exp(gaps)])[0]
 

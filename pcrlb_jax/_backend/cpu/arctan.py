@@ -27,12 +27,13 @@ _COEFFICIENTS = {
 
 
 def supports(dtype: jnp.dtype) -> bool:
+    """Return whether `arctan2` has coefficients for this type."""
     return dtype.name in _COEFFICIENTS
 
 
 @jax.custom_jvp
 def arctan2(y: Float[Array, "..."], x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`jnp.arctan2`, to within a few units in the last place."""
+    """Act as `jnp.arctan2`, to within a few units in the last place."""
     height, width = jnp.abs(y), jnp.abs(x)
     low, high = jnp.minimum(height, width), jnp.maximum(height, width)
     # Fold the first octant about π/8, by tan(a - π/4) = (tan a - 1) / (tan a + 1).

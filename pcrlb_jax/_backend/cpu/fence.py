@@ -20,7 +20,7 @@ GATED = ContextVar("gated", default=False)
 
 @contextlib.contextmanager
 def gated() -> Iterator[None]:
-    """For code that may be differentiated. Any other would only take longer to compile."""
+    """Mark code that may be differentiated. Gates in any other would only slow its compilation."""
     token = GATED.set(True)
     try:
         yield
@@ -29,12 +29,12 @@ def gated() -> Iterator[None]:
 
 
 def fence(arrays: list[Any]) -> list[Array]:
-    """The identity, on arrays of one shape. Their derivatives, either way, are fenced too."""
+    """Store arrays of one shape from one loop. Their derivatives, either way, are fenced too."""
     return _FENCE.bind(*arrays)
 
 
 def gate(scalars: list[Array], lanes: list[Array], size: int) -> list[Array]:
-    """All as lanes. Going backward, one loop gives all their derivatives, and one sums them."""
+    """Return all as lanes. Going backward, one loop gives their derivatives, and one sums them."""
     if scalars:
         # Otherwise JAX would move their spreading out of the loops, and store it for every step.
         scalars = _SPREAD.bind(*_TIE.bind(*scalars, *lanes[:1])[: len(scalars)], size=size)

@@ -1,6 +1,7 @@
 """The layout of one array per particle, and the operations that cross particles."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -17,91 +18,104 @@ Part = Any
 
 
 def is_small(shape: Shape) -> bool:
-    """Whether unrolling beats matrix products at this size."""
+    """Return whether unrolling beats matrix products at this size."""
     return all(0 < side <= 8 for side in shape) and math.prod(shape) <= 64
 
 
-class Batch(eqx.Module):
-    """An array of `shape` for each of `size` particles.
+class Particles(eqx.Module):
+    """An array of `shape` for each of `size` particles, and perhaps a discrete label for each.
 
-    A small array has one part, a lane, for each of its entries. A large one is a single part.
+    Only the back end reads `parts`. A small array has one part, a lane, for each of its entries,
+    and a large one is a single part.
     """
 
     parts: tuple[Part, ...]
     shape: Shape = eqx.field(static=True)
     size: int = eqx.field(static=True)
+    labels: Int[Array, " size"] | None = None
+
+    @staticmethod
+    def from_array(array: Shaped[Array, "size *shape"], labels: Any = None) -> "Particles":
+        """Return one particle for each row of the array."""
+        size, shape = len(array), array.shape[1:]
+        if not is_small(shape):
+            return Particles((jnp.moveaxis(array, 0, -1),), shape, size, labels)
+        return Particles(tuple(jnp.unstack(array.reshape(size, -1), axis=1)), shape, size, labels)
+
+    def to_array(self) -> Shaped[Array, "size *shape"]:
+        """Return an array with one row for each particle."""
+        if not is_small(self.shape):
+            return jnp.moveaxis(self.whole(), -1, 0)
+        return jnp.stack(self.filled(), axis=1).reshape(self.size, *self.shape)
+
+    def labelled(self, labels: Int[Array, " size"] | None) -> "Particles":
+        """Return the same particles with these labels, which follow them through `take`."""
+        return Particles(self.parts, self.shape, self.size, labels)
+
+    def at(self, index: Int[Array, ""] | int) -> Array:
+        """Return one particle's array."""
+        return self.assemble([backend().take(part, index) for part in self.filled()])
+
+    def take(self, indices: Int[Array, " chosen"]) -> "Particles":
+        """Return the particles at `indices`, which must be in range."""
+        parts = tuple(backend().take(part, indices) for part in self.filled())
+        labels = None if self.labels is None else self.labels[indices]
+        return Particles(parts, self.shape, len(indices), labels)
+
+    def copies_of(self, index: Int[Array, ""]) -> "Particles":
+        """Return as many particles, all equal to the one at `index`."""
+        parts = tuple(backend().take(part, index) for part in self.filled())
+        return Particles(parts, self.shape, self.size)
+
+    def about(self, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], "Particles"]:
+        """Return one particle's value, and each particle's difference from it."""
+        chosen = (backend().take(p, index[None]) if self.varies(p) else p for p in self.parts)
+        [one] = stored([Particles(tuple(chosen), self.shape, 1)])
+        centres = [part[..., 0] if one.varies(part) else part for part in one.parts]
+        differences = tuple(
+            part - centre[..., None] if self.varies(part) else np.zeros(part.shape, part.dtype)[()]
+            for part, centre in zip(self.parts, centres, strict=True)
+        )
+        return self.assemble(centres), Particles(differences, self.shape, self.size)
+
+    @property
+    def differs(self) -> bool:
+        """Whether the particles may differ from each other."""
+        return any(map(self.varies, self.parts))
 
     @property
     def part_shape(self) -> Shape:
         return () if is_small(self.shape) else self.shape
 
-    @property
-    def differs(self) -> bool:
-        """Whether the particles may differ in it."""
-        return any(map(self.varies, self.parts))
-
     def varies(self, part: Part) -> bool:
         return part.ndim > len(self.part_shape)
 
     def filled(self) -> tuple[Array, ...]:
-        """The parts, each with a particle axis."""
+        """Return the parts, each with a particle axis."""
         parts = (p if self.varies(p) or not p.ndim else p[..., None] for p in self.parts)
         return tuple(jnp.broadcast_to(part, (*self.part_shape, self.size)) for part in parts)
 
-    def whole(self) -> Shaped[Array, "*shape particles"]:
+    def whole(self) -> Shaped[Array, "*shape size"]:
         return jnp.stack(self.filled()).reshape(*self.shape, self.size)
 
-    def spread(self) -> "Batch":
-        """With a particle axis on each part, as a loop's carry must have."""
-        return Batch(self.filled(), self.shape, self.size)
-
-    def at(self, index: Int[Array, ""] | int) -> Array:
-        """One particle's array."""
-        return self.assemble([backend().take(part, index) for part in self.filled()])
-
     def assemble(self, values: list[Part]) -> Array:
-        """One array, from a value for each part."""
+        """Return one array, from a value for each part."""
         return jnp.stack(values).reshape(self.shape)
 
 
-def split(array: Shaped[Array, "particles *shape"]) -> Batch:
-    size, *shape = array.shape
-    if not is_small(tuple(shape)):
-        return Batch((jnp.moveaxis(array, 0, -1),), tuple(shape), size)
-    return Batch(tuple(jnp.unstack(array.reshape(size, -1), axis=1)), tuple(shape), size)
-
-
-def join(batch: Batch) -> Shaped[Array, "particles *shape"]:
-    if not is_small(batch.shape):
-        return jnp.moveaxis(batch.whole(), -1, 0)
-    return jnp.stack(batch.filled(), axis=1).reshape(batch.size, *batch.shape)
-
-
-def stored(batches: list[Batch]) -> list[Batch]:
-    """The same values, with all their lanes computed in one pass."""
+def stored(batches: list[Particles]) -> list[Particles]:
+    """Return the same values, with all their lanes computed in one pass."""
     lanes = _varying_lanes(batches)
     done = dict(zip(lanes, backend().store(list(lanes.values())), strict=True)) if lanes else {}
-    return [Batch(tuple(done.get(id(p), p) for p in b.parts), b.shape, b.size) for b in batches]
+    return [replace(b, parts=tuple(done.get(id(p), p) for p in b.parts)) for b in batches]
 
 
-def take(batch: Batch, indices: Int[Array, " chosen"]) -> Batch:
-    """The particles at `indices`, which must be in range."""
-    parts = tuple(backend().take(part, indices) for part in batch.filled())
-    return Batch(parts, batch.shape, len(indices))
-
-
-def one_of(batch: Batch, index: Int[Array, ""]) -> Batch:
-    """The same number of particles, all equal to the one at `index`."""
-    parts = tuple(backend().take(part, index) for part in batch.filled())
-    return Batch(parts, batch.shape, batch.size)
-
-
-def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[Array]:
-    """Each batch's mean, under weights that sum to one. It is exact where `differs` is false."""
+def averages(batches: list[Particles], weights: Float[Array, " particles"]) -> list[Array]:
+    """Return each one's weighted mean. It is exact where the particles do not differ."""
     lanes = _varying_lanes(batches)
     means = backend().dots(list(lanes.values()), weights) if lanes else weights[:0]
 
-    def average(batch: Batch) -> Array:
+    def average(batch: Particles) -> Array:
         if not is_small(batch.shape):
             [whole] = batch.parts
             return backend().store([whole])[0] @ weights if batch.differs else whole
@@ -114,19 +128,5 @@ def averages(batches: list[Batch], weights: Float[Array, " particles"]) -> list[
     return [average(batch) for batch in batches]
 
 
-def about(batch: Batch, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], Batch]:
-    """One particle's value, and each particle's difference from it."""
-    chosen = tuple(
-        backend().take(part, index[None]) if batch.varies(part) else part for part in batch.parts
-    )
-    [one] = stored([Batch(chosen, batch.shape, 1)])
-    centres = [part[..., 0] if one.varies(part) else part for part in one.parts]
-    differences = tuple(
-        part - centre[..., None] if batch.varies(part) else np.zeros(part.shape, part.dtype)[()]
-        for part, centre in zip(batch.parts, centres, strict=True)
-    )
-    return batch.assemble(centres), Batch(differences, batch.shape, batch.size)
-
-
-def _varying_lanes(batches: list[Batch]) -> dict[int, Array]:
+def _varying_lanes(batches: list[Particles]) -> dict[int, Array]:
     return {id(p): p for b in batches if is_small(b.shape) for p in b.parts if b.varies(p)}

@@ -72,7 +72,7 @@ _INDEX_OPERANDS = {
 
 
 def rule_for(eqn: JaxprEqn) -> Callable[[Table, JaxprEqn, list[Numbers]], Any] | None:
-    """The rule for an equation. It returns the result's lane numbers, or None to decline."""
+    """Return an equation's rule, which gives the result's lane numbers, or None to decline."""
     name = kind_of(eqn.primitive)
     if name in ELEMENTWISE:
         return _elementwise

@@ -56,6 +56,7 @@ class Table:
         self.unsigned: set[int] = set()  # lanes that may be a zero whose sign a shortcut has lost
 
     def number(self, lane: Part) -> int:
+        """Return the lane's number, which is new if the lane is."""
         name = (lane.dtype, lane.tobytes()) if isinstance(lane, np.generic) else id(lane)
         if name not in self._numbers:
             self._numbers[name] = len(self.lanes)
@@ -174,6 +175,7 @@ class Table:
 
 
 def evaluate(primitive: Primitive, params: dict[str, Any], *lanes: Part) -> Part:
+    """Apply an elementwise primitive to lanes, some of which may be scalars."""
     if primitive.name in ("select_n", "add_any"):  # the others take a scalar beside an array
         lanes = tuple(jnp.broadcast_arrays(*lanes))
     return backend().elementwise(primitive, params, *lanes)

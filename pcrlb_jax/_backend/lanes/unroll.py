@@ -1,4 +1,4 @@
-"""`each`: trace a function of one particle, and replay it one lane at a time."""
+"""Trace a function of one particle, and replay it one lane at a time."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
-from jaxtyping import Array
 
-from pcrlb_jax._backend.choice import backend
 from pcrlb_jax._backend.lanes import wide
-from pcrlb_jax._backend.lanes.batch import Batch, Part, Shape, is_small, join, split, stored
+from pcrlb_jax._backend.lanes.batch import Part, Particles, Shape, is_small
 from pcrlb_jax._backend.lanes.rules import Numbers, rule_for
 from pcrlb_jax._backend.lanes.table import CannotUnroll, Table
 from pcrlb_jax._backend.lanes.wide import Whole
@@ -27,39 +25,23 @@ _READS_SIGNS = {jax.lax.atan2_p, jax.lax.bitcast_convert_type_p}  # even that of
 _Value = Numbers | Whole
 
 
-def each(function: Callable[..., Any], *batches: Batch) -> Any:
-    """`jax.vmap(function)` for batches. Each array that it returns comes back as a batch."""
-    results, structure = _unrolled(function, batches)
-    return structure.unflatten(stored(results))
-
-
-def terms(function: Callable[..., Any], weights: Array, *batches: Batch) -> Any:
-    """`each`, for results that are only averaged under `weights`, and so need not be stored."""
-    results, structure = _unrolled(function, batches)
-    return structure.unflatten(stored(results) if backend().stores_terms(weights) else results)
-
-
-def grams(rows: Batch, weights: Array) -> Batch:
-    """`rows.T @ rows`, to be averaged under `weights`. Large ones are averaged in one product."""
-    if not rows.differs or (is_small(rows.shape) and is_small(rows.shape[1:] * 2)):
-        return terms(lambda rows: rows.T @ rows, weights, rows)
-    whole = rows.whole()
-    mean = jnp.einsum("kip,kjp->kij", whole * weights, whole).sum(axis=0)
-    return terms(lambda _: mean, weights, rows)
-
-
-def _unrolled(function: Callable[..., Any], batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
+def unrolled(
+    function: Callable[..., Any], batches: Sequence[Particles]
+) -> tuple[list[Particles], Any]:
+    """Return each result of `jax.vmap(function)` over these particles, and their structure."""
     one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
     # A new function each time, or JAX would reuse a trace with stale values from its closure.
     program, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*one_particle)
     try:
         return _replayed(program, results, batches)
     except CannotUnroll:
-        arrays, structure = jax.tree.flatten(jax.vmap(function)(*map(join, batches)))
-        return list(map(split, arrays)), structure
+        arrays, structure = jax.tree.flatten(jax.vmap(function)(*map(Particles.to_array, batches)))
+        return list(map(Particles.from_array, arrays)), structure
 
 
-def _replayed(program: Any, results: Any, batches: Sequence[Batch]) -> tuple[list[Batch], Any]:
+def _replayed(
+    program: Any, results: Any, batches: Sequence[Particles]
+) -> tuple[list[Particles], Any]:
     # Another library's operations, such as diffrax's, may rely on how `jax.vmap` lays out a batch.
     operations = (each for eqn in program.eqns for each in programs.operations(eqn))
     if _cost(program) > _BUDGET or any(map(programs.is_foreign, operations)):
@@ -87,18 +69,18 @@ class _Replay:
         self.table = Table(size)
         self._lanes_of: dict[int, tuple[Part, Numbers]] = {}
 
-    def unpack(self, batch: Batch) -> _Value:
+    def unpack(self, batch: Particles) -> _Value:
         if is_small(batch.shape):
             return np.reshape([self.table.number(part) for part in batch.parts], batch.shape)
         return Whole(batch.parts[0], batch.varies(batch.parts[0]))
 
-    def pack(self, value: _Value, shape: Shape) -> Batch:
+    def pack(self, value: _Value, shape: Shape) -> Particles:
         if is_small(shape):
             parts = tuple(self.table.values(self._lanes(value).flat))
         else:
             array, varies, _ = self._whole(value)
             parts = (wide.kept(array) if varies else jnp.asarray(array),)
-        return Batch(parts, shape, self.size)
+        return Particles(parts, shape, self.size)
 
     def run(self, program: Any, args: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
@@ -158,6 +140,6 @@ class _Replay:
         if isinstance(value, Whole):
             return value
         lanes = self.table.values(value.flat)
-        batch = Batch(tuple(lanes), value.shape, self.size)
+        batch = Particles(tuple(lanes), value.shape, self.size)
         array = batch.whole() if batch.differs else batch.assemble(lanes)
         return Whole(array, batch.differs, not self.table.unsigned.isdisjoint(value.flat))

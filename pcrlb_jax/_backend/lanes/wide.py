@@ -31,13 +31,14 @@ class Whole(NamedTuple):
 
 
 def apply(eqn: JaxprEqn, args: Sequence[Whole], size: int) -> list[Whole]:
+    """Return the results of an equation whose arguments may vary over `size` particles."""
     if not any(arg.varies for arg in args):
         return [Whole(result, False) for result in bind(eqn, *(arg.array for arg in args))]
     return [Whole(result, True) for result in _results(eqn, args, size)]
 
 
 def kept(array: Part) -> Part:
-    """Stored, if the back end wants that. A CPU would repeat it, unvectorised, in each slice."""
+    """Store an array if the back end wants that. A CPU would repeat it in each slice."""
     return backend().store([array])[0] if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax._backend import if_memory_runs_out
+from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._parallel.resources import Devices, of_this_process
 from pcrlb_jax._util import InputError, warn
 from pcrlb_jax.analysis.comparison import best as search
@@ -45,8 +46,9 @@ def compare(
 
     Args:
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
-        filters: a name for each filter. A filter is one of `pcrlb.filters`; or a JAX function of
-            one record's `y`, `(T, m)`, that returns estimates; or estimates made elsewhere.
+        filters: a name for each filter. A filter is one of `pcrlb.filters`, such as
+            `particle(kind=yours)`; or a JAX function of one record's `y`, `(T, m)`, that returns
+            estimates; or estimates made elsewhere.
             Estimates are means `(M, T, n)` or `(M, T + 1, n)`, a tuple of means and covariances,
             or a `Posterior`. A function also gets those of `model`, `key`, `times`, `t0` and
             `inputs` that it names.
@@ -72,7 +74,7 @@ def compare(
     filters, best = named(filters), search.checked(best)
     resources = of_this_process(devices)
     with resources.in_use():
-        run = trial(model, steps, sequences, states, y, key, (times, t0, inputs), resources)
+        run = trial(model, steps, sequences, states, y, key, Timing(times, t0, inputs), resources)
         chosen = groups_of(groups, run)
         judged = {name for members in chosen.values() for name in members}
         bound = None if bound is None else _checked(bound, run)
@@ -89,13 +91,13 @@ def compare(
 
 
 def _bound_of(run: Trial) -> Bound:
-    when: dict[str, Any] = dict(zip(("times", "t0", "inputs"), run.when, strict=True))
-    when["devices"] = run.resources.devices
-    if run.simulated and run.model._modes is not None:  # true states do not tell their modes
+    model = run.problem.model
+    when: dict[str, Any] = run.when._asdict() | {"devices": run.resources.devices}
+    if run.simulated and model.modes is not None:  # true states do not tell their modes
         sequences, steps = run.records.shape[:2]
         return from_simulation(run.model, steps=steps, sequences=sequences, key=run.key, **when)
     # Only `y` tells what is missing, unless the model does.
-    if np.isnan(run.states).any() or (np.isnan(run.records).any() and run.model._detector is None):
+    if np.isnan(run.states).any() or (np.isnan(run.records).any() and model.detector is None):
         return from_measurements(run.model, run.y, key=run.key, filter="regularised", **when)
     return from_states(run.model, run.states, key=run.key, **when)
 

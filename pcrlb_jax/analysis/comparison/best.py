@@ -1,5 +1,6 @@
 """The best achievable error: that of a particle filter which more particles no longer change."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from pcrlb_jax.analysis.comparison.errors import Columns
 from pcrlb_jax.analysis.comparison.ratios import Yardstick
 from pcrlb_jax.analysis.comparison.trial import Trial
 from pcrlb_jax.filters import Filter, particle
-from pcrlb_jax.inference.samples import Options
+from pcrlb_jax.inference.bootstrap import BootstrapFilter
+from pcrlb_jax.inference.filtering import Sampler
 
 _LADDER = (1000, 4000, 16_000, 64_000)
 _WORK = 2e9  # particle-steps, past which no further rung is tried
@@ -23,15 +25,22 @@ _CLEARLY_BETTER = 1.1  # a ratio of mean squares
 
 
 class Best(NamedTuple):
-    options: Options
+    """The best filter found, with whether more particles have ceased to change each group."""
+
+    filter: Sampler
     estimates: Estimates
     settled: Bool[np.ndarray, " G"]
 
 
 def checked(best: Any) -> bool | Filter:
+    """Return the argument `best`, or refuse it."""
     if isinstance(best, bool):
         return best
-    if isinstance(best, Filter) and isinstance(best._method, Options) and best._model is None:
+    if (
+        isinstance(best, Filter)
+        and isinstance(best._sampler, BootstrapFilter)
+        and best._model is None
+    ):
         return best
     raise InputError(
         f"best is {best!r}. Give True, False, or a large pcrlb.filters.particle(...) without a "
@@ -40,18 +49,18 @@ def checked(best: Any) -> bool | Filter:
 
 
 def find_best(given: bool | Filter, trial: Trial, columns: Columns, yardstick: Yardstick) -> Best:
+    """Run the given filter, or ever larger ones until their estimates settle."""
+
     def run(base: Filter, particles: int) -> Estimates:
-        options = base._method._replace(particles=particles)  # pyright: ignore[reportCallIssue]
-        # Draws of its own, so that it shares no luck with a smaller filter or with an entrant.
+        # Draws of its own, so that it shares no noise with a smaller filter or with an entrant.
         own = trial._replace(key=jax.random.fold_in(trial.key, 2 + particles))
-        return estimates("best", Filter(options, None, base._proposal), own, set())
+        return estimates("best", Filter(replace(base._sampler, particles=particles)), own, set())
 
     def size(differences: np.ndarray) -> np.ndarray:
         return yardstick.totals(columns.table(differences**2)).sum(axis=0)
 
     if isinstance(given, Filter):
-        assert isinstance(given._method, Options)
-        base, rungs = given, [given._method.particles]
+        base, rungs = given, [given._sampler.size]
         smaller = run(base, max(rungs[0] // 4, 2))
     else:
         # The bootstrap filter has no bias of a kernel, so it serves unless it is clearly worse.
@@ -70,8 +79,7 @@ def find_best(given: bool | Filter, trial: Trial, columns: Columns, yardstick: Y
         if (settled.all() and not _a_step_moves(trial, columns, found, smaller)) or not rungs:
             break
         smaller = found
-    assert isinstance(base._method, Options)
-    return Best(base._method._replace(particles=particles), found, settled)
+    return Best(replace(base._sampler, particles=particles), found, settled)
 
 
 def _a_step_moves(trial: Trial, columns: Columns, *runs: Estimates) -> bool:

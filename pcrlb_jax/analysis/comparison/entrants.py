@@ -9,15 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import on_cpu
-from pcrlb_jax._checks.schedules import PerRecordInputs, is_coarse
+from pcrlb_jax._checks.schedules import is_coarse
 from pcrlb_jax._parallel.batching import sharded
 from pcrlb_jax._tracing import lapack
 from pcrlb_jax._tracing.fingerprints import fingerprint
 from pcrlb_jax._util import ERRORS, InputError, arrays, blamed
 from pcrlb_jax.analysis.comparison.trial import Trial, by_record
-from pcrlb_jax.filters import Filter
+from pcrlb_jax.filters import Filter, particle
 from pcrlb_jax.filters.posterior import Posterior
 from pcrlb_jax.inference.kalman import MOMENT_DRAWS
+from pcrlb_jax.inference.users_filter import ParticleFilter
+from pcrlb_jax.statespace.run_context import PerRecordInputs
 
 _OFFERED = ("model", "key", "times", "t0", "inputs")
 _USAGE = (
@@ -28,12 +30,15 @@ _USAGE = (
 
 
 class Estimates(NamedTuple):
+    """One filter's estimates of all records."""
+
     mean: Float[np.ndarray, "M T+1 n"]
     covariance: Float[np.ndarray, "M T+1 n n"] | None
     cause: str = ""  # of estimates that are not finite, if it is known
 
 
 def named(filters: Any) -> dict[str, Any]:
+    """Return the argument `filters` as a dict by name, or refuse it."""
     if not isinstance(filters, Mapping) or not filters:
         raise InputError(
             "filters must be a dict with a name for each, such as {'EKF': pcrlb.filters.ekf()}."
@@ -47,10 +52,11 @@ def named(filters: Any) -> dict[str, Any]:
                 f"filters[{name!r}] is {entrant!r}. Call one of pcrlb.filters, as in ekf() or "
                 "particle(kind='guided')."
             )
-    return dict(filters)
+    return {k: particle(kind=v) if isinstance(v, ParticleFilter) else v for k, v in filters.items()}
 
 
 def estimates(name: str, entrant: Any, trial: Trial, judged: set[str]) -> Estimates:
+    """Run one entrant if it is a filter, and return its estimates of the `judged` components."""
     label = f"filters[{name!r}]"
     if isinstance(entrant, Filter):
         try:
@@ -110,7 +116,7 @@ def _run(label: str, function: Callable[..., Any], trial: Trial) -> Any:
         )
 
     def one(y: Array, key: Array, clock: Array, own: PerRecordInputs) -> Any:
-        times = (None, None) if trial.when[0] is None else (clock[1:], clock[0])
+        times = (None, None) if trial.when.times is None else (clock[1:], clock[0])
         offered = (trial.model, key, *times, own.applied_to(plan.steps).u)
         return function(y, **{k: v for k, v in zip(_OFFERED, offered, strict=True) if k in wanted})
 

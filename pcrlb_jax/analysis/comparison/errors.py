@@ -39,9 +39,11 @@ class Columns(NamedTuple):
         return np.stack([squares[..., row].sum(axis=-1) for row in self.members], axis=-1)
 
     def table(self, squares: Float[np.ndarray, "M T+1 n"]) -> Table:
+        """Return the squared errors of each component and group, and zero without a truth."""
         return np.where(self.known, self.summed(squares), 0)
 
     def mean(self, table: Table) -> Float[np.ndarray, "T+1 n+G"]:
+        """Return the mean over the records whose truth is known."""
         return table.sum(axis=0) / self.known.sum(axis=0)
 
     def overall(self, table: Table) -> Float[np.ndarray, " G"]:
@@ -51,7 +53,7 @@ class Columns(NamedTuple):
 
 
 def curves(columns: Columns, table: Table) -> Float[np.ndarray, "3 T+1 n+G"]:
-    """The RMS error, and the ends of its 95% interval.
+    """Return the RMS error, and the ends of its 95% interval.
 
     The mean square is taken for a χ² with the same variance (Satterthwaite, 1946), which is exact
     for a Gaussian error. Tails are never taken to be lighter than that.
@@ -66,7 +68,7 @@ def curves(columns: Columns, table: Table) -> Float[np.ndarray, "3 T+1 n+G"]:
 
 
 def lost_share(columns: Columns, table: Table, expected: Float[np.ndarray, "T+1 n+G"]) -> float:
-    """Of the records whose error is infinite, or far too large in most of their last quarter."""
+    """Return the share of records whose error is infinite, or mostly far too large at the end."""
     known, table = columns.known[:, 1:, columns.groups], table[:, 1:, columns.groups]
     expected = expected[1:, columns.groups]
     late = known & (known.cumsum(axis=1) > 0.75 * known.sum(axis=1, keepdims=True))
@@ -78,7 +80,7 @@ def lost_share(columns: Columns, table: Table, expected: Float[np.ndarray, "T+1 
 def nees(
     columns: Columns, errors: Float[np.ndarray, "M T+1 n"], found: Estimates, dtype: np.dtype
 ) -> Float[np.ndarray, "2 M T+1"]:
-    """eᵀ P⁻¹ e over the judged components, and its degrees of freedom.
+    """Return eᵀ P⁻¹ e over the judged components, and its degrees of freedom.
 
     A direction that the filter claims to know exactly has no freedom, and any error in it is vast.
     """

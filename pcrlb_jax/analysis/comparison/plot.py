@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -10,17 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from pcrlb_jax.bounds.plot import COLOURS, new_figure
-
-if TYPE_CHECKING:
-    from pcrlb_jax.analysis.comparison.result import Comparison, GroupErrors
+from pcrlb_jax._util import COLOURS, new_figure
+from pcrlb_jax.analysis.comparison.scores import ComparisonFields, GroupErrors
 
 _MARKERS = "os^Dv<>"
 _POINTS, _ERRORS_IN_A_POINT = 200, 100  # steps are pooled only past the first, up to the second
 _WIDE_RANGE = 8  # a panel whose values differ by more than this factor gets a log scale
 
 
-def plot(result: "Comparison") -> Figure:
+def plot(result: ComparisonFields) -> Figure:
+    """Draw a panel for each group, with the bound and each filter's error."""
     count, times = len(result.groups), np.asarray(result.bound.times)[1:]
     columns = min(count, 2 if count <= 4 else 3)
     rows = math.ceil(count / columns)
@@ -52,7 +50,7 @@ def plot(result: "Comparison") -> Figure:
 
 
 def _draw(
-    panel: Axes, errors: "GroupErrors", times: Float[np.ndarray, " T"], pooled: int, best: str
+    panel: Axes, errors: GroupErrors, times: Float[np.ndarray, " T"], pooled: int, best: str
 ) -> None:
     starts = np.arange(0, len(times), pooled)
 

@@ -60,14 +60,17 @@ class Yardstick:
         self.bound = self.totals(np.broadcast_to(bound, columns.known.shape))
 
     def totals(self, table: Table) -> Totals:
+        """Return the sum of the scaled squared errors in each independent part of the run."""
         counts = self._known & (self._weights > 0)
         return self.by_unit(np.where(counts, table[:, 1:, self._groups] * self._weights, 0))
 
     def by_unit(self, values: Float[np.ndarray, "M T k"]) -> Float[np.ndarray, "units k"]:
+        """Return the sum of any values in each independent part of the run."""
         each = values.reshape(-1, values.shape[-1]).T
         return np.stack([np.bincount(self._units.ravel(), column) for column in each], axis=1)
 
     def ratios(self, above: Totals, below: Totals) -> list[Ratio]:
+        """Return the ratio of two RMS errors in each group."""
         return [self._ratio(*pair) for pair in zip(above.T, below.T, strict=True)]
 
     def _ratio(

@@ -1,9 +1,14 @@
 """What a comparison keeps, for F filters and G groups."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from pcrlb_jax._util import Groups, components
+from pcrlb_jax.analysis.comparison.verdict import VERDICTS
+from pcrlb_jax.bounds.result import Bound
 
 
 class Scores(NamedTuple):
@@ -30,3 +35,109 @@ class BestScores(NamedTuple):
     converged: Bool[np.ndarray, " G"]
     tightness: np.ndarray  # (G,): what it shows of the bound
     words: np.ndarray  # (G,): the same, in a sentence
+
+
+Rows = Float[np.ndarray, "T+1 n"]
+
+
+class GroupErrors(NamedTuple):
+    """The RMS length of the error in one group of components, at each row."""
+
+    bound: Float[np.ndarray, " T+1"]
+    best: Float[np.ndarray, " T+1"] | None
+    rmse: dict[str, Float[np.ndarray, " T+1"]]
+    interval: dict[str, Float[np.ndarray, "2 T+1"]]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ComparisonFields:
+    """The numbers of a `Comparison`, which its tables, plots and saved files read."""
+
+    bound: Bound
+    groups: Groups
+    warnings: tuple[str, ...]
+    _names: tuple[str, ...]
+    _records: int
+    _bound_summary: Float[np.ndarray, " G"]
+    _scores: Scores
+    _best: BestScores | None
+
+    @property
+    def rmse(self) -> dict[str, Rows]:
+        """`(T + 1, n)`, like the bound's."""
+        return self._each(self._scores.curves[:, 0, :, : self._n])
+
+    @property
+    def interval(self) -> dict[str, Float[np.ndarray, "2 T+1 n"]]:
+        """The low and the high end of each `rmse`'s 95% confidence interval."""
+        return self._each(self._scores.curves[:, 1:, :, : self._n])
+
+    @property
+    def bias(self) -> dict[str, Rows]:
+        """The mean of the estimate less the true state."""
+        return self._each(self._scores.bias)
+
+    @property
+    def efficiency(self) -> dict[str, Rows]:
+        """The bound's `rmse` over the filter's: 1 at the bound, and 0.5 at twice its error."""
+        bound = np.asarray(self.bound.rmse)
+        with np.errstate(all="ignore"):
+            return {name: np.where(own == bound, 1, bound / own) for name, own in self.rmse.items()}
+
+    @property
+    def nees(self) -> dict[str, Float[np.ndarray, " T+1"] | None]:
+        """The mean of eᵀ P⁻¹ e for each degree of freedom: 1 if the filter's P is honest.
+
+        It is None for a filter that gives no covariance.
+        """
+        return self._each([None if np.isnan(rows).all() else rows for rows in self._scores.nees])
+
+    @property
+    def lost(self) -> dict[str, float]:
+        """The share of the records in which the filter lost the track."""
+        return self._each(self._scores.lost.tolist())
+
+    @property
+    def verdict(self) -> dict[str, str]:
+        """Such as "at the bound", "could be better", "poor" or "bound is loose"."""
+        return self._each([min(row, key=VERDICTS.index) for row in self._scores.verdicts.tolist()])
+
+    @property
+    def explanation(self) -> dict[str, str]:
+        """The verdict's reasons, for each group."""
+        return self._each(self._scores.explanation.tolist())
+
+    @property
+    def best(self) -> Rows | None:
+        """The best achievable `rmse` on these records, or None if it was not sought."""
+        return self._best and self._best.curves[0, :, : self._n]
+
+    @property
+    def converged(self) -> bool:
+        """Whether `best` has passed its check in every group."""
+        return bool(self._best and self._best.converged.all())
+
+    @property
+    def tightness(self) -> dict[str, str]:
+        """Of the bound in each group: "tight", "loose", "wrong model" or "undecided"."""
+        findings = self._best.tightness.tolist() if self._best else ["undecided"] * len(self.groups)
+        return dict(zip(self.groups, findings, strict=True))
+
+    def group(self, name: str) -> GroupErrors:
+        """The fields `bound`, `best`, `rmse` and `interval` for one group, such as "position"."""
+        column = self._n + components.index(self.groups, name)
+        members = [self.bound.names.index(member) for member in self.groups[name]]
+        curves = self._scores.curves[..., column]
+        return GroupErrors(
+            np.linalg.norm(np.asarray(self.bound.rmse)[:, members], axis=1),
+            self._best and self._best.curves[0, :, column],
+            self._each(curves[:, 0]),
+            self._each(curves[:, 1:]),
+        )
+
+    @property
+    def _n(self) -> int:
+        return len(self.bound.names)
+
+    def _each(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self._names, values, strict=True))

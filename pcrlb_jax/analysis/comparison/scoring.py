@@ -40,7 +40,7 @@ def score(
     entrants: dict[str, Estimates],
     search: bool | Filter,
 ) -> Comparison:
-    """`search` says how to find the best filter. An infinite error is a result, and no fault."""
+    """Score all entrants, with any `search` for the best. An infinite error is a valid result."""
     with np.errstate(all="ignore"):
         columns, rmse = Columns.of(trial, groups), np.asarray(bound.rmse, float)
         variances = columns.summed(rmse**2)
@@ -79,7 +79,7 @@ def _with_best(standard: _Standard, best: Best, simulated: bool) -> tuple[_Stand
     )
     expected = np.fmax(standard.variances, np.nan_to_num(columns.mean(claimed), posinf=0))
     return standard._replace(expected=expected, best=table, references=references), BestScores(
-        filter=np.array(f"{best.options.filter}, {best.options.particles:,} particles"),
+        filter=np.array(f"{best.filter.name}, {best.filter.size:,} particles"),
         curves=errors.curves(columns, table),
         summary=_summary(columns, table, to_bound),
         converged=np.array([each.converged for each in references]),

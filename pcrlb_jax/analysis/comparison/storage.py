@@ -1,16 +1,12 @@
 """Saved comparisons. docs/results.md describes the format."""
 
-import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pcrlb_jax._util import components
-from pcrlb_jax.analysis.comparison.scores import BestScores, Scores
-from pcrlb_jax.bounds import storage
-
-if TYPE_CHECKING:
-    from pcrlb_jax.analysis.comparison.result import Comparison
+from pcrlb_jax.analysis.comparison.scores import BestScores, ComparisonFields, Scores
+from pcrlb_jax.bounds.storage import saved_keys
 
 _TYPES: dict[str, type] = dict.fromkeys(
     ("verdicts", "explanation", "filter", "tightness", "words"), str
@@ -18,7 +14,8 @@ _TYPES: dict[str, type] = dict.fromkeys(
 _TYPES |= {"converged": bool}
 
 
-def save(result: "Comparison", path: str | os.PathLike[str]) -> None:
+def comparison_keys(result: ComparisonFields) -> dict[str, Any]:
+    """Return an array for each key, the bound's among them."""
     names, best = result.bound.names, result._best._asdict() if result._best else {}
     own = {
         "names": result._names,
@@ -29,14 +26,11 @@ def save(result: "Comparison", path: str | os.PathLike[str]) -> None:
         **result._scores._asdict(),
         **{f"best_{name}": value for name, value in best.items()},
     }
-    fields = storage.fields_of(result.bound) | {
-        f"compare_{k}": np.asarray(v) for k, v in own.items()
-    }
-    storage.write(path, fields, result.to_frame)
+    return saved_keys(result.bound) | {f"compare_{k}": np.asarray(v) for k, v in own.items()}
 
 
-def parse(saved: dict[str, Any]) -> dict[str, Any]:
-    """A comparison's fields, but for its bound."""
+def parse_comparison(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return a comparison's fields, but for its bound."""
 
     def words(name: str) -> tuple[str, ...]:
         return tuple(map(str, saved[f"compare_{name}"]))

@@ -4,13 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pcrlb_jax._util import as_html, as_text
+from pcrlb_jax.analysis.comparison.scores import ComparisonFields
 from pcrlb_jax.analysis.comparison.verdict import number
-from pcrlb_jax.bounds.table import as_html, as_text
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-    from pcrlb_jax.analysis.comparison.result import Comparison
 
 _HEAD = [
     "group",
@@ -27,7 +26,8 @@ _WORDS = (0, 1, 8)  # the columns that are set flush left
 _KEY = "RMS error and bias are over all steps. In the ratios, each step counts alike."
 
 
-def frame(result: "Comparison") -> "DataFrame":
+def frame(result: ComparisonFields) -> "DataFrame":
+    """Return a pandas table with a row for each filter and group."""
     import pandas as pd  # slow to import
 
     scores, groups = result._scores, len(result.groups)
@@ -55,20 +55,22 @@ def frame(result: "Comparison") -> "DataFrame":
     return pd.DataFrame(columns, rows)
 
 
-def text(result: "Comparison", warnings: bool = True) -> str:
+def text(result: ComparisonFields, warnings: bool = True) -> str:
+    """Return the table and the verdicts for a terminal, with or without the warnings."""
     return as_text(_title(result), _cells(result), _notes(result, warnings), _WORDS)
 
 
-def html(result: "Comparison") -> str:
+def html(result: ComparisonFields) -> str:
+    """Return the table and the verdicts for a notebook."""
     return as_html(_title(result), _cells(result), _notes(result, True))
 
 
-def _title(result: "Comparison") -> str:
+def _title(result: ComparisonFields) -> str:
     count, steps = result._records, len(result.bound.times) - 1
     return f"Filters beside the bound, on {count} record{'s' * (count > 1)} of {steps} steps"
 
 
-def _cells(result: "Comparison") -> list[list[str]]:
+def _cells(result: ComparisonFields) -> list[list[str]]:
     rows, scores = [_HEAD], result._scores
     for g, group in enumerate(result.groups):
         tightness = result.tightness[group] if result._best else ""
@@ -97,7 +99,7 @@ def _ratio(value: float) -> str:
     return "" if np.isnan(value) else number(value)
 
 
-def _notes(result: "Comparison", warnings: bool) -> list[str]:
+def _notes(result: ComparisonFields, warnings: bool) -> list[str]:
     notes = [
         f"{name}: {verdict}. {result.explanation[name]}" for name, verdict in result.verdict.items()
     ]

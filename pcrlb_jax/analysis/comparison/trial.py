@@ -7,20 +7,22 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import limits
 from pcrlb_jax._checks import problems
-from pcrlb_jax._checks.problems import Problem
+from pcrlb_jax._checks.problems import Problem, Timing
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._util import Groups, InputError, arrays, components
 from pcrlb_jax.analysis.simulation import simulate
-from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.model import Model, require_model
 
 _SEQUENCES = 200
 _COPIES = 8  # of one filter's covariances, while they are scored
 
 
 class Trial(NamedTuple):
+    """The records on which filters are compared, with all that it takes to run one."""
+
     model: Model
     y: Any  # as given
-    when: tuple[Any, Any, Any]  # times, t0 and inputs
+    when: Timing
     key: PRNGKeyArray
     problem: Problem
     records: Float[np.ndarray, "M T m"]
@@ -36,18 +38,17 @@ def trial(
     states: Any,
     y: Any,
     key: Any,
-    when: tuple,
+    when: Timing,
     resources: Resources,
 ) -> Trial:
-    problems.require_model(model)
+    """Check the given records and their true states, or simulate them."""
+    require_model(model)
     key, simulated = problems.random_key(key), states is None and y is None
     if simulated:
         if steps is None:
             raise InputError("steps is missing. Give it to simulate records, or give states and y.")
-        sequences, (times, t0, inputs) = _SEQUENCES if sequences is None else sequences, when
-        states, y = simulate(
-            model, steps=steps, sequences=sequences, key=key, times=times, t0=t0, inputs=inputs
-        )
+        sequences = _SEQUENCES if sequences is None else sequences
+        states, y = simulate(model, steps=steps, sequences=sequences, key=key, **when._asdict())
     elif states is None or y is None:
         raise InputError(
             f"{'states' if states is None else 'y'} is missing. A filter's error needs both the "
@@ -55,7 +56,7 @@ def trial(
         )
     elif steps is not None or sequences is not None:
         raise InputError("steps and sequences apply only to simulated records. Leave them out.")
-    problem, records = problems.measurements(model, y, *when)
+    problem, records = problems.measurements(model, y, when)
     if problem.traced or arrays.is_traced((records, states, key)):
         raise InputError("compare reports in words. Call it outside jax.jit, vmap and grad.")
     n = len(model.names)
@@ -70,7 +71,7 @@ def trial(
 
 def _live_rows(problem: Problem) -> Bool[np.ndarray, "M T+1"]:
     """Those up to each record's end."""
-    live, length = problem.schedule.own.live, len(problem.schedule.steps.k)
+    live, length = problem.schedule.own.live, problem.length
     live = np.ones((problem.records, length), bool) if live is None else live
     return np.pad(live, ((0, 0), (1, 0)), constant_values=True)
 
@@ -78,7 +79,7 @@ def _live_rows(problem: Problem) -> Bool[np.ndarray, "M T+1"]:
 def by_record(
     name: str, value: Any, problem: Problem, entry: tuple[int, ...], first: Any = np.nan
 ) -> Float[np.ndarray, "M T+1 *entry"]:
-    """An `entry` for each record and row, and NaN after a record's end.
+    """Return an `entry` for each record and row, and NaN after a record's end.
 
     If the prior's row is left out, it becomes `first`. Axes of length one are optional.
     """
@@ -107,7 +108,7 @@ def by_record(
 
 
 def groups_of(given: Any, trial: Trial) -> Groups:
-    """The user's groups; or the usual ones, of the components whose truth is known."""
+    """Return the user's groups, or the usual ones of the components whose truth is known."""
     names, known = trial.model.names, ~np.isnan(trial.states[:, 1:])
     if given is None:
         seen = {names[index] for index in np.flatnonzero(known.any(axis=(0, 1)))}

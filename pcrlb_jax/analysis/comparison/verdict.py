@@ -62,12 +62,13 @@ def _above(ratio: Ratio, by: float, level: float) -> bool:
 
 
 def times(ratio: Ratio) -> str:
-    """With its 95% interval."""
+    """Return a ratio in words, with its 95% interval."""
     low, high = ratio.ends()
     return f"{number(ratio.value)}×" + f" ({number(low)} to {number(high)})" * (low < high < 1e99)
 
 
 def number(value: float) -> str:
+    """Return a number with about three digits."""
     return (
         f"{value:.2f}"
         if 0.1 <= value < 10
@@ -78,6 +79,7 @@ def number(value: float) -> str:
 
 
 def about_the_bound(group: str, best: Reference) -> str:
+    """Return a sentence on what the best filter shows of the bound in one group."""
     found = f"{times(best.ratio)} the bound"
     if best.finding == "loose":
         return (
@@ -102,7 +104,7 @@ def about_the_bound(group: str, best: Reference) -> str:
 def judge(
     error: float, to_bound: Ratio, bound_error: float, to_best: Ratio | None, best: Reference | None
 ) -> tuple[str, str]:
-    """One group's verdict, and its reason. `bound_error` is the bound's own, as a share of it."""
+    """Return one group's verdict and its reason. `bound_error` is the bound's relative error."""
     found = f"its error is {times(to_bound)} the bound"
     if math.isinf(error):
         return "poor", "its error is not finite."
@@ -136,7 +138,7 @@ def judge(
 
 
 def explanation(findings: dict[str, tuple[str, str]], lost: float, spread: Ratio | None) -> str:
-    """`spread` is the root of the mean NEES."""
+    """Return all reasons for a filter's verdict. `spread` is the root of its mean NEES."""
     parts = [f"In {group}, {reason}" for group, (_, reason) in findings.items()]
     if any(verdict == "beats the bound" for verdict, _ in findings.values()):
         parts.append(_CAUSES)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax._checks import problems
 from pcrlb_jax._tracing.frozen import Frozen, freeze
-from pcrlb_jax._util import InputError, arrays, blamed
+from pcrlb_jax._util import InputError, arrays, blamed, require_choice
 from pcrlb_jax._util import components as _groups
 
 # Each gives a step's term, and turns their mean into a length in the state's units.
@@ -32,11 +31,14 @@ def frozen(name: str, function: Any, example: Any, usage: str) -> Frozen:
 
 
 class Criterion(NamedTuple):
+    """What is minimised, of which components, and at which steps."""
+
     kind: str | Frozen
     components: tuple[int, ...]
     at: str
 
     def size(self, covariances: Float[Array, "T+1 n n"]) -> Float[Array, ""]:
+        """Return the criterion of a bound."""
         chosen = np.array(self.components)
         blocks = covariances[-1 if self.at == "last" else 1 :, chosen[:, None], chosen]
         if isinstance(self.kind, Frozen):
@@ -49,13 +51,15 @@ class Criterion(NamedTuple):
         return size if isinstance(self.kind, Frozen) else jnp.log(size)
 
     def words(self, names: tuple[str, ...]) -> str:
+        """Return what the criterion is, in words."""
         what = "your criterion" if isinstance(self.kind, Frozen) else _NAMED[self.kind][2]
         when = "at the last step" if self.at == "last" else "over all steps"
         return f"{what} of {', '.join(names[index] for index in self.components)}, {when}"
 
 
 def checked(criterion: Any, components: Any, at: Any, names: tuple[str, ...]) -> Criterion:
-    problems.choice("at", at, ("mean", "last"))
+    """Return the criterion that these arguments describe, or refuse them."""
+    require_choice("at", at, ("mean", "last"))
     if isinstance(components, str) and components not in names:
         components = _groups.usual(names).get(components, components)
     chosen = names if components is None else _groups.named("components", components, names)
@@ -66,5 +70,5 @@ def checked(criterion: Any, components: Any, at: Any, names: tuple[str, ...]) ->
         if (shape := jax.eval_shape(Frozen.__call__, criterion, block).shape) != ():
             raise InputError(f"criterion returns shape {shape}. Return one number.")
     else:
-        problems.choice("criterion", criterion, tuple(_NAMED))
+        require_choice("criterion", criterion, tuple(_NAMED))
     return Criterion(criterion, tuple(map(names.index, chosen)), at)

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import call, compiled
 from pcrlb_jax._parallel.progress import progress
-from pcrlb_jax._util import InputError
+from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.analysis.study.objective import Objective
-from pcrlb_jax.analysis.study.scene import portable
 from pcrlb_jax.analysis.study.space import Entries, Point
 from pcrlb_jax.diagnostics import branches
 
@@ -19,12 +18,15 @@ _RATE = 0.1
 
 
 class Search(NamedTuple):
+    """Where each search ended, how it went, and the reasons to doubt it."""
+
     ends: list[Entries]
     history: Float[np.ndarray, "starts iterations"]
     doubts: list[str]
 
 
 def checked_optimizer(given: Any, iterations: int) -> Any:
+    """Return the optimiser that was given, or Adam with a falling rate."""
     import optax  # slow to import
 
     if given is None:
@@ -39,9 +41,10 @@ def checked_optimizer(given: Any, iterations: int) -> Any:
 def descend(
     objective: Objective, optimizer: Any, starts: int, iterations: int, key: PRNGKeyArray
 ) -> Search:
+    """Run so many searches: the first from the start, and the others from random points."""
     space = objective.space
-    objective = objective._replace(job=portable(objective.job))
-    slope = compiled(Objective.slope, False, objective, space.start, key)
+    objective = objective._replace(job=arrays.in_working_precision(objective.job))
+    differentiate = compiled(Objective.value_and_grad, False, objective, space.start, key)
     branching = call(Objective.branching, False, objective, space.start)
     doubts = [branches.message(part) for part, each in branching.items() if np.any(each)]
     update = _updater(objective, optimizer)
@@ -53,7 +56,7 @@ def descend(
             state, usable = optimizer.init(point), space.start
             for iteration in range(iterations):
                 draws = jax.random.fold_in(key, run * iterations + iteration)
-                (loss, size), gradient = slope(objective, point, draws)
+                (loss, size), gradient = differentiate(objective, point, draws)
                 if np.isfinite(loss) and np.isfinite(gradient).all():
                     row[iteration], usable = size, point
                     point, state = update(point, state, loss, gradient, draws)

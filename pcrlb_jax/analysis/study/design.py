@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from pcrlb_jax._util import with_error
 from pcrlb_jax.bounds.result import Bound
-from pcrlb_jax.bounds.table import with_error
 from pcrlb_jax.statespace.model import Model
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Design:
         """Draw the history of each start."""
         from pcrlb_jax.analysis.study.plot import plot_history  # Matplotlib is slow to import
 
-        return plot_history(self)
+        return plot_history(self.history, self.after, self._criterion)
 
     def __repr__(self) -> str:
         before, after = (with_error(getattr(self, k), self.stderr[k]) for k in ("before", "after"))

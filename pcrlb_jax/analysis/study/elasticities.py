@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcrlb_jax._util import Groups, components
-from pcrlb_jax.bounds import storage, table
+from pcrlb_jax._util import Groups, as_html, as_text, components, saving
+from pcrlb_jax.bounds import table
 from pcrlb_jax.bounds.result import Bound
+from pcrlb_jax.bounds.storage import saved_keys
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ _TITLE = "Per cent change in the bound's RMS error for each per cent change in a
 
 
 def per_unit_note(name: str) -> str:
-    """It also marks the parameter in a saved file, so its words must stay as they are."""
+    """Return the note on a parameter of zero. Saved files rely on these very words."""
     return f"{name} is zero, so its figures are per unit: the per cent change for each 0.01 added."
 
 
@@ -90,15 +91,16 @@ class Sensitivity:
         """Draw each group's parameters ranked by their mean, and beside that over time."""
         from pcrlb_jax.analysis.study.plot import plot_sensitivity  # Matplotlib is slow to import
 
-        return plot_sensitivity(self)
+        ranked = {g: {self._label(k): v for k, v in self._ranked(g).items()} for g in self.groups}
+        return plot_sensitivity(np.asarray(self.bound.times), ranked)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.json` file, which `pcrlb.load` reads back, or the table as `.csv`."""
         words = {"warnings": self.warnings, "notes": self._notes, "names": self._names}
         own = {name: np.array(value, str) for name, value in words.items()}
         own |= {"values": self._values, **components.saved(self.bound.names, self.groups)}
-        fields = storage.fields_of(self.bound) | {f"sensitivity_{k}": v for k, v in own.items()}
-        storage.write(path, fields, self.to_frame)
+        fields = saved_keys(self.bound) | {f"sensitivity_{k}": v for k, v in own.items()}
+        saving.write(path, fields, self.to_frame)
 
     @classmethod
     def _parse(cls, bound: Bound, saved: dict[str, Any]) -> "Sensitivity":
@@ -140,13 +142,13 @@ class Sensitivity:
         )
 
     def _text(self, warnings: bool) -> str:
-        return table.as_text(_TITLE, self._cells(), self._remarks(warnings), (0, 1))
+        return as_text(_TITLE, self._cells(), self._remarks(warnings), (0, 1))
 
     def __repr__(self) -> str:
         return self._text(True)
 
     def _repr_html_(self) -> str:
-        return table.as_html(_TITLE, self._cells(), self._remarks(True))
+        return as_html(_TITLE, self._cells(), self._remarks(True))
 
 
 def _figure(value: float, error: float) -> str:

@@ -14,7 +14,7 @@ _PRECISION = 1e-7
 
 
 def solve(objective: Objective, target: float, key: PRNGKeyArray) -> Search:
-    """The crossing nearest to the start. One set of draws serves throughout, to keep it sharp."""
+    """Find the crossing nearest to the start. One set of draws serves, to keep it sharp."""
     from scipy.optimize import brentq  # slow to import
 
     space, tried = objective.space, {}
@@ -24,7 +24,7 @@ def solve(objective: Objective, target: float, key: PRNGKeyArray) -> Search:
 
     @functools.cache
     def miss(u: float) -> float:
-        tried[u] = float(objective.sizes(np.array([u], space.start.dtype), key)[0][0])
+        tried[u] = objective.size(np.array([u], space.start.dtype), key)
         return tried[u] - target
 
     start = float(space.start[0])

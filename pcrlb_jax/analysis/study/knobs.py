@@ -1,59 +1,30 @@
-"""The numbers of a problem, by name: to read them, and to put others in their place."""
+"""The job of a study, and its numbers by name: to read them, and to put others in their place."""
 
-import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from pcrlb_jax._checks import problems
+from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._checks.schedules import Schedule
-from pcrlb_jax._util import Numbers, arrays, named_params
+from pcrlb_jax._parallel.resources import of_this_process
+from pcrlb_jax._util import InputError, arrays
+from pcrlb_jax.bounds import jobs
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.diagnostics import branches
-from pcrlb_jax.distributions import Gaussian
-from pcrlb_jax.statespace import noise_factors
-from pcrlb_jax.statespace.kernels import Additive
 from pcrlb_jax.statespace.model import Model
-from pcrlb_jax.statespace.run_context import setting_of
-
-Values = dict[str, Numbers]
+from pcrlb_jax.statespace.numbers import Values, numbers_of, with_numbers
 
 COVARIANCES = ("Q", "R", "prior_cov")
 
 
-def parameters(model: Model) -> Values:
-    return named_params.named(model.params)
-
-
-def _places(model: Model) -> dict[str, Callable[[Model], Any]]:
-    """Where a model keeps its other numbers. A name in `params` hides any of these."""
-    places: dict[str, Callable[[Any], Any]] = {}
-    for name, part in (("Q", "_transition"), ("R", "_measurement")):
-        kernel = getattr(model, part)
-        if isinstance(kernel, Additive) and eqx.is_array(kernel.noise):
-            places[name] = lambda model, part=part: getattr(model, part).noise
-    detector = model._detector
-    if detector is not None and eqx.is_array(detector.probability):
-        places["detection"] = lambda model: model._detector.probability
-    if detector is not None and detector.clutter and eqx.is_array(detector.clutter.density):
-        places["clutter"] = lambda model: model._detector.clutter.density
-    if isinstance(model.prior, Gaussian):
-        places |= {"prior_mean": lambda m: m.prior.mean, "prior_cov": lambda m: m.prior.cov}
-    return {name: place for name, place in places.items() if name not in parameters(model)}
-
-
-def of_model(model: Model) -> Values:
-    others = {name: place(model) for name, place in _places(model).items()}
-    return parameters(model) | noise_factors.named(model) | others
-
-
 def of_job(job: Job) -> Values:
-    plan, found = job.problem.schedule, of_model(job.problem.model)
+    """Return the numbers of the job's model, and its `inputs` and `dt`."""
+    plan, found = job.problem.schedule, numbers_of(job.problem.model)
     others = {
         "inputs": plan.steps.u if plan.own.u is None else plan.own.u,
         "dt": plan.steps.dt if plan.own.t is None else None,
@@ -61,31 +32,17 @@ def of_job(job: Job) -> Values:
     return found | {k: v for k, v in others.items() if v is not None and k not in found}
 
 
-def with_floats(model: Any, names: Iterable[Any]) -> Model:
-    """The same model, in which these parameters are no longer whole numbers."""
-    problems.require_model(model)
-    model = dataclasses.replace(model, params=arrays.with_array_leaves(model.params, int | float))
-    chosen = {name: value for name, value in parameters(model).items() if name in list(names)}
-    return in_model(model, {name: value.astype(float) for name, value in chosen.items()})
-
-
 def as_floats(inputs: Any) -> Any:
-    """The same inputs, or records of them, which a study can then vary."""
+    """Return the same inputs, or records of them, which a study can then vary."""
     return jax.tree.map(lambda each: 1.0 * each, inputs)
 
 
-def in_model(model: Model, values: Values) -> Model:
-    for name, place in _places(model).items():
-        model = eqx.tree_at(place, model, values[name]) if name in values else model
-    model = noise_factors.replaced(model, values)
-    return dataclasses.replace(model, params=named_params.replaced(model.params, values))
-
-
 def in_job(job: Job, values: Values) -> Job:
+    """Return the job with these of its numbers replaced."""
     model, plan = job.problem.model, job.problem.schedule
-    others = {name: values[name] for name in values.keys() - of_model(model).keys()}
+    others = {name: values[name] for name in values.keys() - numbers_of(model).keys()}
     problem = job.problem._replace(
-        model=in_model(model, values),
+        model=with_numbers(model, values),
         schedule=_in_schedule(plan, others),
         traced=arrays.is_traced((job, values)),
     )
@@ -106,11 +63,11 @@ def _in_schedule(plan: Schedule, values: dict[str, Any]) -> Schedule:
 def moves_a_branch(
     job_at: Callable[[Array], Job], point: Array
 ) -> dict[str, Bool[Array, " knobs"]]:
-    """For each part of the model, the entries of `point` whose gradient `_jumps` would warn of."""
+    """Return, for each part of the model, the entries of `point` that move a random branch."""
 
     def totals(point: Array) -> dict[str, Array]:
         job = job_at(point)
-        found = branches.deciders(setting_of(job.problem, jax.random.key(0)), job.states_move)
+        found = branches.deciders(job.problem.run_context(jax.random.key(0)), job.states_move)
         flat = {
             part: jnp.concatenate([*map(jnp.ravel, each)]) for part, each in found.items() if each
         }
@@ -119,4 +76,36 @@ def moves_a_branch(
 
     if not jax.eval_shape(totals, point):
         return {}
-    return {part: slope != 0 for part, slope in jax.jacrev(totals)(point).items()}
+    return {part: derivative != 0 for part, derivative in jax.jacrev(totals)(point).items()}
+
+
+def job_of(
+    model: Model,
+    when: Timing,
+    steps: Any,
+    sequences: Any,
+    usual: int,
+    states: Any,
+    y: Any = None,
+    filter: Any = None,
+) -> Job:
+    """Return the job over which a study takes the bound. `usual` is the default of `sequences`."""
+    given = [k for k, v in {"steps": steps, "states": states, "y": y}.items() if v is not None]
+    if len(given) != 1 or (sequences is not None and steps is None):
+        raise InputError(
+            f"Give one of steps, to simulate so many for each of sequences, and states"
+            f"{' and y' * (filter is not None)}. This call gives {' and '.join(given) or 'none'}."
+        )
+    if y is not None:
+        job = jobs.measured(model, y, when, filter, of_this_process(), "auto")
+    elif states is not None:
+        job = jobs.along(*problems.paths(model, states, when), of_this_process())
+    else:
+        count = arrays.count("sequences", usual if sequences is None else sequences, 2)
+        problem = problems.problem(model, count, arrays.count("steps", steps), when)
+        job = jobs.simulated(problem, of_this_process())
+    if job.problem.traced or arrays.is_traced(job):
+        raise InputError(
+            "A study runs its own compiled code. Call it outside jax.jit, vmap and grad."
+        )
+    return job

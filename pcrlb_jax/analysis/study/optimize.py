@@ -11,18 +11,20 @@ from jaxtyping import Array, PRNGKeyArray
 
 from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
-from pcrlb_jax._util import InputError, arrays, require_known, warn
+from pcrlb_jax._checks.problems import Timing
+from pcrlb_jax._util import InputError, arrays, named_params, require_known, warn
 from pcrlb_jax.analysis.study import criteria, knobs
 from pcrlb_jax.analysis.study.descent import Search, checked_optimizer, descend
 from pcrlb_jax.analysis.study.design import Design
 from pcrlb_jax.analysis.study.inverse import solve
+from pcrlb_jax.analysis.study.knobs import job_of
 from pcrlb_jax.analysis.study.objective import Objective
-from pcrlb_jax.analysis.study.scene import job_of
 from pcrlb_jax.analysis.study.space import limits_of, space_of
-from pcrlb_jax.bounds import jobs, runner
+from pcrlb_jax.bounds import jobs
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.recursion.jackknife import standard_error
 from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.numbers import Values, numbers_of, with_floats, with_numbers
 
 _SEQUENCES = 128
 _TEST_STATES, _TEST_PATHS = 2_000_000, 10_000  # at most, for the choice and the reported gain
@@ -76,37 +78,37 @@ def optimize(
         0.2857
     """
     limits, key = limits_of(over), problems.random_key(key)
-    model, given = knobs.with_floats(model, limits), _starts(start, limits)
+    model, given = with_floats(model, limits), _starts(start, limits)
     chosen = criteria.checked(criterion, components, at, model.names)
-    counts = arrays.count("starts", starts), arrays.count("iterations", iterations)
+    starts, iterations = arrays.count("starts", starts), arrays.count("iterations", iterations)
     goal = None if target is None else arrays.vector("target", target)
     if goal is not None and goal.ndim:
         raise InputError(f"target has shape {goal.shape}. Give one number.")
 
     maker = None
     if callable(inputs):
-        first = _first_values(limits, knobs.of_model(model), given, True)
+        first = _first_values(limits, numbers_of(model), given, True)
         first = {name: np.asarray(value, arrays.float_type()) for name, value in first.items()}
         usage = "It is called with a dict of the variables."
         maker = criteria.frozen("inputs", inputs, first, usage)
         inputs = maker(first)
     elif "inputs" in limits and inputs is not None:
         inputs = knobs.as_floats(inputs)
-    job = job_of(model, (times, t0, inputs), steps, (sequences, _SEQUENCES), states)
+    job = job_of(model, Timing(times, t0, inputs), steps, sequences, _SEQUENCES, states)
     first = _first_values(limits, knobs.of_job(job), given, maker is not None)
     objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)
-    judge = objective._replace(job=_larger(job))
-    before, bound = judge.sizes(objective.space.start, jax.random.fold_in(key, _TEST))
-    runner.report_on(bound, doubts=False)
+    evaluator = objective._replace(job=_larger(job))
+    before, first_bound = evaluator.sizes(objective.space.start, jax.random.fold_in(key, _TEST))
+    first_bound.reported(doubts=False)
 
     if goal is not None:
-        search = solve(judge, float(goal), jax.random.fold_in(key, _SEARCH))
+        search = solve(evaluator, float(goal), jax.random.fold_in(key, _SEARCH))
         point = search.ends[0]
     else:
-        optimizer = checked_optimizer(optimizer, counts[1])
-        search = descend(objective, optimizer, *counts, jax.random.fold_in(key, _SEARCH))
-        point = _best(judge, search, jax.random.fold_in(key, _CHOICE))
-    return _design(model, judge, point, before, search, jax.random.fold_in(key, _TEST))
+        optimizer = checked_optimizer(optimizer, iterations)
+        search = descend(objective, optimizer, starts, iterations, jax.random.fold_in(key, _SEARCH))
+        point = _best(evaluator, search, jax.random.fold_in(key, _CHOICE))
+    return _design(model, evaluator, point, before, search, jax.random.fold_in(key, _TEST))
 
 
 def _starts(start: Any, limits: dict[str, Any]) -> dict[str, Any]:
@@ -116,7 +118,7 @@ def _starts(start: Any, limits: dict[str, Any]) -> dict[str, Any]:
 
 
 def _first_values(
-    limits: dict[str, Any], known: knobs.Values, given: dict[str, Any], may_be_new: bool
+    limits: dict[str, Any], known: Values, given: dict[str, Any], may_be_new: bool
 ) -> dict[str, Any]:
     for name in limits:
         if not (may_be_new and name in given):
@@ -132,7 +134,7 @@ def _signed(
     limits: dict[str, Any], first: dict[str, Any], model: Model, goal: Any
 ) -> dict[str, Any]:
     """Without limits, variances, durations and a target's variable keep their sign."""
-    own, found = knobs.parameters(model), dict(limits)
+    own, found = named_params.named(model.params), dict(limits)
     for name, value in first.items():
         is_covariance = name in knobs.COVARIANCES and name not in own
         if is_covariance and np.ndim(value) == 2:
@@ -155,10 +157,10 @@ def _larger(job: Job) -> Job:
     return jobs.simulated(problem._replace(records=max(count, problem.records)), job.resources)
 
 
-def _best(judge: Objective, search: Search, key: PRNGKeyArray) -> np.ndarray:
+def _best(evaluator: Objective, search: Search, key: PRNGKeyArray) -> np.ndarray:
     """Of the searches' ends and the start. It adds a doubt to `search` if it has one."""
-    points = [judge.space.start, *search.ends]
-    sizes = np.array([judge.sizes(point, key)[0][0] for point in points])
+    points = [evaluator.space.start, *search.ends]
+    sizes = np.array([evaluator.size(point, key) for point in points])
     if not np.any(sizes[1:] <= sizes[0] + _HARM * abs(sizes[0])):
         search.doubts.append(
             "Every search ended worse than the start, which is returned. Use a smaller learning "
@@ -169,27 +171,27 @@ def _best(judge: Objective, search: Search, key: PRNGKeyArray) -> np.ndarray:
 
 def _design(
     model: Model,
-    judge: Objective,
+    evaluator: Objective,
     point: Any,
     before: np.ndarray,
     search: Search,
     key: PRNGKeyArray,
 ) -> Design:
-    after, bound = judge.sizes(point, key)
+    after, found = evaluator.sizes(point, key)
+    bound = found.reported()
     figures = np.column_stack([before, after, (before - after) / np.abs(before)])
-    errors = np.asarray(standard_error(jnp.asarray(figures), judge.job.sizes))
-    values = jax.tree.map(np.asarray, judge.values(jnp.asarray(point)))
-    if "dt" in values and "dt" not in knobs.of_model(model):
+    errors = np.asarray(standard_error(jnp.asarray(figures), evaluator.job.sizes))
+    values = jax.tree.map(np.asarray, evaluator.values(jnp.asarray(point)))
+    if "dt" in values and "dt" not in numbers_of(model):
         bound = dataclasses.replace(
             bound, times=bound.times[0] + np.append(0, values["dt"].cumsum())
         )
-    runner.report_on(bound)
     for message in search.doubts:
         warn(message)
     return Design(
-        values={name: values[name] for name, _ in judge.space.shapes},
-        model=knobs.in_model(model, values),
-        inputs=(knobs.of_job(judge.job) | values).get("inputs"),
+        values={name: values[name] for name, _ in evaluator.space.shapes},
+        model=with_numbers(model, values),
+        inputs=(knobs.of_job(evaluator.job) | values).get("inputs"),
         bound=bound,
         before=float(figures[0, 0]),
         after=float(figures[0, 1]),
@@ -197,5 +199,5 @@ def _design(
         stderr=dict(zip(("before", "after", "gain"), errors.tolist(), strict=True)),
         history=search.history,
         warnings=tuple(search.doubts),
-        _criterion=judge.criterion.words(model.names),
+        _criterion=evaluator.criterion.words(model.names),
     )

@@ -1,29 +1,23 @@
 """The studies as pictures."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcrlb_jax.bounds.plot import COLOURS, new_figure
-
-if TYPE_CHECKING:
-    from pcrlb_jax.analysis.study.design import Design
-    from pcrlb_jax.analysis.study.elasticities import Sensitivity
+from pcrlb_jax._util import COLOURS, new_figure
 
 
-def plot_sensitivity(result: "Sensitivity") -> Figure:
-    """The strongest parameters have colours, which the bars and the curves share."""
-    times, figure = np.asarray(result.bound.times), new_figure(len(result.groups), 2)
-    strongest = np.abs(result._values[0, :, -1, len(result.bound.names) :]).max(axis=1)
-    colours = dict(zip(np.array(result._names)[np.argsort(-strongest)], COLOURS, strict=False))
-    rows = figure.subplots(len(result.groups), 2, squeeze=False, width_ratios=(2, 3))
-    for (bars, curves), group in zip(rows, result.groups, strict=True):
-        ranked = result._ranked(group)
+def plot_sensitivity(times: np.ndarray, groups: dict[str, dict[str, np.ndarray]]) -> Figure:
+    """Draw each group's ranked parameters. The strongest have colours, as bars and as curves."""
+    figure = new_figure(len(groups), 2)
+    means = sorted((-abs(v[0, -1]), name) for each in groups.values() for name, v in each.items())
+    strongest = dict.fromkeys(name for _, name in means)
+    colours = dict(zip(strongest, COLOURS, strict=False))
+    rows = figure.subplots(len(groups), 2, squeeze=False, width_ratios=(2, 3))
+    for (bars, curves), (group, ranked) in zip(rows, groups.items(), strict=True):
         means, errors = np.array([values[:, -1] for values in ranked.values()]).T
         places = -np.arange(len(ranked))
         bars.barh(places, means, xerr=2 * errors, color=[colours.get(n, "0.7") for n in ranked])
-        bars.set_yticks(places, list(map(result._label, ranked)), parse_math=False)
+        bars.set_yticks(places, list(ranked), parse_math=False)
         bars.axvline(0, color="k", linewidth=0.8)
         bars.set_title(f"{group}: mean over the steps", fontsize="medium", parse_math=False)
         for name, (value, error) in ranked.items():
@@ -41,20 +35,19 @@ def plot_sensitivity(result: "Sensitivity") -> Figure:
     return figure
 
 
-def plot_history(design: "Design") -> Figure:
+def plot_history(history: np.ndarray, after: float, criterion: str) -> Figure:
+    """Draw the criterion in each search, and its value `after` them all."""
     figure = new_figure(1, 1)
     panel = figure.add_subplot()
-    for index, row in enumerate(design.history):
+    for index, row in enumerate(history):
         panel.plot(
             row, color=COLOURS[index % len(COLOURS)], linewidth=1, label=f"start {index + 1}"
         )
-    panel.axhline(
-        design.after, color="k", linestyle="--", linewidth=1, label="result, on new draws"
-    )
-    if 0 < 30 * np.nanmin(design.history) < np.nanmax(design.history):
+    panel.axhline(after, color="k", linestyle="--", linewidth=1, label="result, on new draws")
+    if 0 < 30 * np.nanmin(history) < np.nanmax(history):
         panel.set_yscale("log")
-    panel.set_title(f"The bound's {design._criterion}", fontsize="medium", parse_math=False)
+    panel.set_title(f"The bound's {criterion}", fontsize="medium", parse_math=False)
     panel.set_xlabel("iteration")
     panel.grid(alpha=0.3)
-    panel.legend(fontsize="small", ncols=1 + len(design.history) // 6)
+    panel.legend(fontsize="small", ncols=1 + len(history) // 6)
     return figure

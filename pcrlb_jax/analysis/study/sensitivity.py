@@ -11,19 +11,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import call, diagonal, if_memory_runs_out
 from pcrlb_jax._checks import problems
-from pcrlb_jax._checks.methods import particle_options
-from pcrlb_jax._util import InputError, components, require_known, warn
+from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter
+from pcrlb_jax._checks.problems import Timing
+from pcrlb_jax._util import InputError, arrays, components, named_params, require_known, warn
 from pcrlb_jax.analysis.study import knobs
 from pcrlb_jax.analysis.study.elasticities import Sensitivity, per_unit_note
-from pcrlb_jax.analysis.study.scene import job_of, portable
+from pcrlb_jax.analysis.study.knobs import job_of
 from pcrlb_jax.bounds import runner
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.recursion.jackknife import standard_error
-from pcrlb_jax.statespace import noise_factors
 from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.numbers import noise_factors, numbers_of, with_floats, with_noise_factors
 
-Slopes = Float[np.ndarray, "K T+1 variants n"]
+Derivatives = Float[np.ndarray, "K T+1 replicates n"]
 
 _SEQUENCES = 4000
 _SEPARATELY = 8  # a longer vector is scaled as a whole, unless its entries are named
@@ -81,31 +82,31 @@ def sensitivity(
     """
     names = [parameters] if isinstance(parameters, str) else parameters
     bare = [str(name).partition("[")[0] for name in names or ()]
-    model = knobs.with_floats(model, bare)
+    model = with_floats(model, bare)
     inputs = knobs.as_floats(inputs) if "inputs" in bare else inputs
-    method = particle_options("bootstrap", particles, "systematic", None, None)
-    scene = (times, t0, inputs), steps, (sequences, _SEQUENCES), states, y, method
+    method = chosen_filter("bootstrap", FilterOptions(particles))
+    scene = Timing(times, t0, inputs), steps, sequences, _SEQUENCES, states, y, method
     job = job_of(model, *scene)
-    sizes = {"Q": len(model.names) - model._held, "R": job.problem.m}  # only h tells the second
-    wanted = set(sizes if names is None else bare) - knobs.parameters(model).keys()
-    model = noise_factors.added(model, {name: sizes[name] for name in sizes if name in wanted})
-    job = job_of(model, *scene) if noise_factors.named(model) else job
+    sizes = {"Q": len(model.names) - job.problem.model.unknowns, "R": job.problem.model.m}
+    wanted = set(sizes if names is None else bare) - named_params.named(model.params).keys()
+    model = with_noise_factors(model, {name: sizes[name] for name in sizes if name in wanted})
+    job = job_of(model, *scene) if noise_factors(model) else job
     chosen, left_out = _usual(job) if names is None else (_parsed(names, job), [])
     chosen, remarks = _at_zero(job, chosen)
     grouped, key = components.checked(groups, model.names), problems.random_key(key)
-    found = runner.compute(job, key, keep_variants=True)
-    runner.report_on(found.bound, explain=runner.rerun(job, found.run, found.bound))
+    found = runner.compute(job, key, keep_replicates=True)
+    found.reported()
 
-    slopes, notes, doubts = _slopes(job, chosen, key)
+    derivatives, notes, doubts = _derivatives(job, chosen, key)
     members = components.members(model.names, grouped).T.astype(float)
-    variances = np.einsum("tvii->tvi", np.asarray(found.variants)) @ members
-    ratios = slopes @ members / np.where(variances > 0, 2 * variances, np.inf)
+    variances = np.einsum("tvii->tvi", np.asarray(found.replicates)) @ members
+    ratios = derivatives @ members / np.where(variances > 0, 2 * variances, np.inf)
     ratios = np.concatenate([ratios, ratios[:, 1:].mean(axis=1, keepdims=True)], axis=1)
     errors = np.asarray(standard_error(jnp.asarray(np.moveaxis(ratios, 2, 0)), job.sizes))
     notes += remarks
     notes += [
         f"{name} is a function, so its figures are for a factor on what it returns."
-        for name in noise_factors.named(model)
+        for name in noise_factors(model)
     ]
     if left_out:
         notes.append(f"Whole numbers are left out unless they are named: {', '.join(left_out)}.")
@@ -122,8 +123,8 @@ def sensitivity(
 
 def _usual(job: Job) -> tuple[list[_Knob], list[str]]:
     """And the whole numbers, which may well be counts or indices."""
-    own, chosen, whole = knobs.parameters(job.problem.model), [], []
-    for name, value in knobs.of_model(job.problem.model).items():
+    own, chosen, whole = named_params.named(job.problem.model.params), [], []
+    for name, value in numbers_of(job.problem.model).items():
         covariance = name not in own
         if value.dtype.kind != "f":
             whole.append(name)
@@ -141,7 +142,7 @@ def _entries(value: Any, is_covariance: bool) -> int:
 
 
 def _parsed(names: Sequence[Any], job: Job) -> list[_Knob]:
-    known, own, chosen = knobs.of_job(job), knobs.parameters(job.problem.model), []
+    known, own, chosen = knobs.of_job(job), named_params.named(job.problem.model.params), []
     for given in names:
         parts = re.fullmatch(r"(.*)\[(\d+)\]", str(given))
         name, entry = (parts[1], int(parts[2])) if parts else (given, None)
@@ -157,7 +158,8 @@ def _parsed(names: Sequence[Any], job: Job) -> list[_Knob]:
 
 def _at_zero(job: Job, chosen: list[_Knob]) -> tuple[list[_Knob], list[str]]:
     """Those that are zero shift, unless they cannot be negative; and a note on each."""
-    known, own, found, notes = knobs.of_job(job), knobs.parameters(job.problem.model), [], []
+    known, own = knobs.of_job(job), named_params.named(job.problem.model.params)
+    found, notes = [], []
     for knob in chosen:
         value = np.asarray(known[knob.name])
         entries = np.diag(value) if knob.is_covariance and value.ndim == 2 else value.ravel()
@@ -189,29 +191,31 @@ def _scaled(job: Job, chosen: list[_Knob], logs: Float[Array, " K"]) -> Job:
 
 
 def _variances(job: Job, chosen: list[_Knob], logs: Float[Array, " K"], key: PRNGKeyArray) -> Array:
-    variants = runner.compute(_scaled(job, chosen, logs), key, keep_variants=True).variants
-    assert variants is not None
-    return diagonal(variants)
+    replicates = runner.compute(_scaled(job, chosen, logs), key, keep_replicates=True).replicates
+    assert replicates is not None
+    return diagonal(replicates)
 
 
 def _by_autodiff(job: Job, chosen: list[_Knob], key: PRNGKeyArray) -> Array:
-    slopes = jax.jacfwd(lambda logs: _variances(job, chosen, logs, key))(jnp.zeros(len(chosen)))
-    return jnp.moveaxis(slopes, -1, 0)
+    derivatives = jax.jacfwd(lambda logs: _variances(job, chosen, logs, key))(
+        jnp.zeros(len(chosen))
+    )
+    return jnp.moveaxis(derivatives, -1, 0)
 
 
 def _branching(job: Job, chosen: list[_Knob]) -> dict[str, Array]:
     return knobs.moves_a_branch(lambda logs: _scaled(job, chosen, logs), jnp.zeros(len(chosen)))
 
 
-def _slopes(
+def _derivatives(
     job: Job, chosen: list[_Knob], key: PRNGKeyArray
-) -> tuple[Slopes, list[str], list[str]]:
+) -> tuple[Derivatives, list[str], list[str]]:
     """Of each variance by each knob's logarithm; and notes and doubts on how they were found."""
     notes, doubts = [], []
-    branching = call(_branching, False, portable(job), chosen)
+    branching = call(_branching, False, arrays.in_working_precision(job), chosen)
     rough = [knob for i, knob in enumerate(chosen) if any(each[i] for each in branching.values())]
     names = ", ".join(map(str, rough))
-    if rough and job.method is not None:  # resampling makes differences too noisy
+    if rough and job.filtered:  # resampling makes differences too noisy
         parts = [part for part, each in branching.items() if np.any(each)]
         doubts, rough = [f"For {names}: {branches.message(part)}" for part in parts], []
     elif rough:
@@ -221,8 +225,8 @@ def _slopes(
         ]
     smooth, found = [knob for knob in chosen if knob not in rough], {}
     if smooth:
-        slopes = call(_by_autodiff, False, portable(job), smooth, key)
-        found = dict(zip(smooth, np.asarray(slopes), strict=True))
+        derivatives = call(_by_autodiff, False, arrays.in_working_precision(job), smooth, key)
+        found = dict(zip(smooth, np.asarray(derivatives), strict=True))
     for knob in rough:
         up, down = (_variances(job, [knob], jnp.array([s]), key) for s in (_STEP, -_STEP))
         found[knob] = np.asarray(up - down) / (2 * _STEP)

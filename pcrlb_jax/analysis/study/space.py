@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._util import InputError, arrays
-from pcrlb_jax.analysis.study.knobs import Values
+from pcrlb_jax.statespace.numbers import Values
 
 Point = Float[Array, " size"]
 Entries = Float[np.ndarray, " size"]
@@ -25,6 +25,7 @@ class Space(NamedTuple):
     start: Entries
 
     def values(self, point: Point) -> Values:
+        """Return the variables at a point, by name."""
         grown = jnp.exp(jnp.where(self.one_sided, point, 0))
         flat = self.origin + self.unit * jnp.where(self.one_sided, grown, point)
         ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
@@ -32,10 +33,11 @@ class Space(NamedTuple):
         return {name: part.reshape(shape) for (name, shape), part in parts}
 
     def projected(self, point: Point) -> Point:
-        """At a limit itself the slope is whole, where `jnp.clip` would halve it."""
+        """At a limit itself the gradient is whole, where `jnp.clip` would halve it."""
         return jnp.where(self.boxed & (point < 0), 0, jnp.where(self.boxed & (point > 1), 1, point))
 
     def random(self, generator: np.random.Generator) -> Entries:
+        """Return a point at which to start a search."""
         size = len(self.start)
         return np.where(
             self.boxed, generator.random(size), self.start + generator.normal(size=size)
@@ -43,6 +45,7 @@ class Space(NamedTuple):
 
 
 def limits_of(over: Any) -> dict[str, Any]:
+    """Return the argument `over` as a dict from each name to its limits."""
     names = [over] if isinstance(over, str) else over
     if not np.iterable(names) or not (
         limits := dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
@@ -52,6 +55,7 @@ def limits_of(over: Any) -> dict[str, Any]:
 
 
 def space_of(limits: dict[str, Any], starts: dict[str, Any]) -> Space:
+    """Return the space of variables with these limits and first values."""
     parts = [_variable(name, limits[name], starts[name]) for name in limits]
     shapes = tuple((name, np.shape(starts[name])) for name in limits)
     columns = [

@@ -1,46 +1,49 @@
 """What a joint bound says of its unknown parameters."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import diagonal
+from pcrlb_jax._util import row_of
 from pcrlb_jax.bounds.further import sequences
 from pcrlb_jax.bounds.further.history import History, View
-from pcrlb_jax.recursion import horizon
-from pcrlb_jax.recursion.covariance_form import condition
+from pcrlb_jax.recursion.horizon import covariances_at_lead
+from pcrlb_jax.recursion.updates import noise_free_update
 
 _WIDER = 100.0  # a prior's variance, over the given one
 _SHARE = 0.5
 
 
-def told(rows: Float[Array, "rows B n n"], held: int) -> Float[Array, "rows B n n"]:
-    """For an estimator who is told the last `held` components."""
+def told(rows: Float[Array, "rows B n n"], unknowns: int) -> Float[Array, "rows B n n"]:
+    """Return the bounds of an estimator who is told the last so many components."""
     n = rows.shape[-1]
-    parameters = jnp.diag(jnp.arange(n) >= n - held).astype(rows.dtype)
-    return jax.vmap(jax.vmap(lambda P: condition(P, parameters)))(rows)
+    parameters = jnp.diag(jnp.arange(n) >= n - unknowns).astype(rows.dtype)
+    return jax.vmap(jax.vmap(lambda P: noise_free_update(P, parameters).covariance))(rows)
 
 
-def blamed(history: History, may_collapse: bool) -> Bool[Array, "2 p"]:
-    """The parameters that each of `_faults.NAMING` is about, by the last row of three bounds.
+def unidentified(history: History, may_collapse: bool) -> Bool[Array, "2 p"]:
+    """Return the parameters that each fault in `NAMING` is about, by the last row of three bounds.
 
     One has a far wider prior: a bound that grows with it is not set by the data. Another has no
     measurements: a bound that falls all the same is not set by them either.
     """
     history = jax.lax.stop_gradient(history)
-    cases = history.cases().of_variants(jnp.zeros(3, int))
+    cases = history.cases(may_collapse).of_replicates(jnp.zeros(3, int))
     measured = jnp.array([1, 1, 0])[:, None, None]
-    cases = cases._replace(terms=cases.terms._replace(I=cases.terms.I * measured))
+    cases = cases._replace(terms=replace(cases.terms, I=cases.terms.I * measured))
     start = history.start[0] * jnp.array([1, _WIDER, 1])[:, None, None]
 
-    def recursion(start: Array, terms: horizon.Terms) -> tuple[Array, Array]:
-        return horizon.covariances(start, terms, 0, may_collapse)
-
+    recursion = partial(covariances_at_lead, lead=0)
     if cases.chain is None:
-        rows = recursion(start, jax.tree.map(lambda x: x[:, 0], cases.terms))[0]
+        rows, _ = recursion(start, row_of(cases.terms, np.s_[:, 0]))
     else:
         rows = sequences.roughly(recursion, start, cases, View(sequences=1))
-    held = history.labels.held
-    prior, (given, wide, blind) = diagonal(start[0])[-held:], diagonal(rows[-1])[:, -held:]
+    last = np.s_[..., -history.labels.unknowns :]
+    prior, (given, wide, blind) = diagonal(start[0])[last], diagonal(rows[-1])[last]
     unidentified = wide > _SHARE * _WIDER * given
     return jnp.stack([unidentified, (blind < _SHARE * prior) & (given > _SHARE * blind)])

@@ -1,25 +1,26 @@
 """The mean of the bounds given each sequence of modes and detections.
 
 If there are few sequences, all are weighed by their probabilities. Otherwise they are drawn, and
-weighed by a one whose slope is that of the log of their probability.
+given score-function weights.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._backend import lanes, sandwich
-from pcrlb_jax._util import rounding
+from pcrlb_jax._backend import Seed, branch_seed, sandwich, threefry, uniform_draws
+from pcrlb_jax._util import rounding, row_of
 from pcrlb_jax.bounds.further.history import Cases, View
-from pcrlb_jax.recursion.covariance_form import Terms
 from pcrlb_jax.recursion.horizon import Rows
 from pcrlb_jax.recursion.statistics import SensorInformation
-from pcrlb_jax.statespace.detection import NEVER
-from pcrlb_jax.statespace.modes import following
+from pcrlb_jax.recursion.step import Terms
+from pcrlb_jax.statespace.modes import next_modes
+from pcrlb_jax.statespace.sensors import NEVER
 
 USUAL = 4096  # sequences
 BATCH = 32  # of them, in one call of the recursion; a power of two
@@ -31,13 +32,13 @@ PARENTS = (*range(_WHOLE), 0, 0, 1, 1)
 _EXTRAPOLATING = (1 + _WHOLE / 2,) * 2 + (1,) * (_WHOLE - 2) + (-_WHOLE / 4,) * 4
 
 # From B starts and their terms, to B bounds and the errors that rounding may add.
-Recursion = Callable[[Array, Terms], tuple[Rows, Array]]
+Recurse = Callable[[Array, Terms], tuple[Rows, Array]]
 
 
 def enumerable(
     view: View, length: int, chain: Array | None, detections: SensorInformation | None
 ) -> int:
-    """The number of sequences; or 0, if that is more than the view asks for."""
+    """Return the number of sequences; or 0, if that is more than the view asks for."""
     outcomes = (1 if chain is None else chain.shape[1]) * 2 ** _sensors(view, detections)
     if length * math.log2(outcomes) > math.log2(view.sequences) + 1:
         return 0
@@ -50,11 +51,11 @@ def _sensors(view: View, detections: SensorInformation | None) -> int:
 
 
 def averaged(
-    recursion: Recursion, start: Float[Array, "V n n"], cases: Cases, view: View, groups: int
+    recursion: Recurse, start: Float[Array, "V n n"], cases: Cases, view: View, groups: int
 ) -> tuple[Rows, Float[Array, " T+1"]]:
-    """For each of V variants, as in `_uncertainty`; and the error that rounding may add.
+    """Return the mean for each of V jackknife replicates, and the error that rounding may add.
 
-    The first variant runs all the sequences. The others differ from it as they do on one batch,
+    The first replicate runs all the sequences. The others differ from it as they do on one batch,
     and each that leaves out a group of records leaves out a share of the sequences too.
     """
     count, size = _count(cases, view), len(start)
@@ -77,8 +78,8 @@ def averaged(
     return (mean + changes).swapaxes(0, 1), errors[size:].max(axis=0)
 
 
-def roughly(recursion: Recursion, start: Float[Array, "V n n"], cases: Cases, view: View) -> Rows:
-    """Each variant's mean over one batch of sequences, the same for all."""
+def roughly(recursion: Recurse, start: Float[Array, "V n n"], cases: Cases, view: View) -> Rows:
+    """Return each replicate's mean over one batch of sequences, the same for all."""
     size = len(start)
     tasks = np.arange(size), np.zeros(size, int), np.zeros(size, bool)
     totals, weights, _ = _run(recursion, start, cases, view, tasks)
@@ -88,25 +89,25 @@ def roughly(recursion: Recursion, start: Float[Array, "V n n"], cases: Cases, vi
 def _count(cases: Cases, view: View) -> int:
     if cases.nested is not None:
         return 0
-    return enumerable(view, len(cases.terms.F), cases.chain, cases.detections)
+    return enumerable(view, len(cases.terms.F), cases.chain, cases.sensors)
 
 
-def _run(recursion: Recursion, start: Array, cases: Cases, view: View, tasks: tuple) -> tuple:
-    """For each task, which names a variant, a batch and whether it enumerates: its sums."""
+def _run(recursion: Recurse, start: Array, cases: Cases, view: View, tasks: tuple) -> tuple:
+    """For each task, which names a replicate, a batch and whether it enumerates: its sums."""
     length = len(cases.terms.F)
 
     def one(task: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        variant, batch, exact = task
-        terms, chances, drawn_by = _sequences(cases, view, variant, batch, exact)
+        replicate, batch, exact = task
+        terms, chances, drawn_by = _sequences(cases, view, replicate, batch, exact)
         ratios = chances / jnp.where(exact | (drawn_by == 0), 1, drawn_by)
         weights = jnp.cumprod(jnp.pad(ratios, ((1, 0), (0, 0)), constant_values=1), axis=0)
         weights = weights[jnp.where(exact, length, view.last_steps(length))]
         weights *= ~exact | (_members(batch) < _count(cases, view))
-        rows, errors = recursion(jnp.broadcast_to(start[variant], terms.F.shape[1:]), terms)
+        rows, errors = recursion(jnp.broadcast_to(start[replicate], terms.F.shape[1:]), terms)
         if cases.nested is not None:
             weights *= jnp.array(_EXTRAPOLATING)
-            if cases.nested.slopes is not None and view.outputs:
-                rows = sandwich(cases.nested.slopes[:, _members(batch)], rows)
+            if cases.nested.jacobians is not None and view.outputs:
+                rows = sandwich(cases.nested.jacobians[:, _members(batch)], rows)
         weights = weights[..., None, None]
         return (weights * rows).sum(axis=1), weights.sum(axis=1), errors.max(axis=1)
 
@@ -114,12 +115,12 @@ def _run(recursion: Recursion, start: Array, cases: Cases, view: View, tasks: tu
 
 
 def _sequences(
-    cases: Cases, view: View, variant: Array, batch: Array, exact: Bool[Array, ""]
+    cases: Cases, view: View, replicate: Array, batch: Array, exact: Bool[Array, ""]
 ) -> tuple[Terms, Float[Array, "T B"], Float[Array, "T B"]]:
-    """The terms along each; and each step's probability, in this variant and as it was drawn."""
-    (length, count), own = cases.terms.F.shape[:2], cases.of_variants(variant)
-    sensors = _sensors(view, cases.detections)
-    uniform = _stratified(lanes.branch(cases.seed, batch), (length, 1 + sensors))
+    """The terms along each; and each step's probability, in this replicate and as it was drawn."""
+    (length, count), own = cases.terms.F.shape[:2], cases.of_replicates(replicate)
+    sensors = _sensors(view, cases.sensors)
+    uniform = _stratified(branch_seed(cases.seed, batch), (length, 1 + sensors))
     steps, radix = np.arange(length)[:, None], count * 2**sensors
     digits = jnp.zeros((length, BATCH), jnp.int32)
     if _count(cases, view):
@@ -129,12 +130,12 @@ def _sequences(
     else:
         modes, chances = _members(batch)[None], cases.nested.chances[:, _members(batch)]
         uniform = uniform[..., PARENTS]
-    terms = jax.tree.map(lambda x: x[steps, modes], own.terms)
+    terms = row_of(own.terms, (steps, modes))
     drawn_by = jax.lax.stop_gradient(chances)
     if not sensors:
         return terms, chances, drawn_by
-    each, parts, pattern = jax.tree.map(lambda x: x[steps, modes], own.detections)
-    first = jax.tree.map(lambda x: x[steps, modes], cases.of_variants(jnp.array(0)).detections)
+    each, parts, pattern = row_of(own.sensors, (steps, modes))
+    first = row_of(cases.of_replicates(jnp.array(0)).sensors, (steps, modes))
     usual = jax.lax.stop_gradient(first.chances)
     listed = (digits[..., None] // count >> np.arange(sensors)) % 2 == 1
     seen = jnp.where(exact, listed, uniform[:, 1:].mT < usual)
@@ -142,15 +143,15 @@ def _sequences(
         (seen / jnp.where(each < NEVER, 1, each))[..., None, None] * parts, axis=2
     )
     odds = [jnp.where(seen, p, 1 - p).prod(axis=2) for p in (each, usual)]
-    return terms._replace(I=I), chances * odds[0], drawn_by * odds[1]
+    return replace(terms, I=I), chances * odds[0], drawn_by * odds[1]
 
 
 def _members(batch: Int[Array, ""]) -> Int[Array, " B"]:
     return batch * BATCH + jnp.arange(BATCH)
 
 
-def drawn_modes(chain: Array, seed: lanes.Seed, length: int) -> tuple[Array, Array]:
-    """A nested batch of sequences, `(T, B)`, and the probability of each switch."""
+def drawn_modes(chain: Array, seed: Seed, length: int) -> tuple[Array, Array]:
+    """Return a nested batch of sequences, `(T, B)`, and the probability of each switch."""
     uniform = _stratified(seed, (length, 1))[:, 0, PARENTS]
     return _modes(chain, uniform, jnp.array(False), jnp.zeros(uniform.shape, jnp.int32))
 
@@ -158,24 +159,24 @@ def drawn_modes(chain: Array, seed: lanes.Seed, length: int) -> tuple[Array, Arr
 def _modes(
     chain: Array | None, uniform: Float[Array, "T B"], exact: Array, listed: Int[Array, "T B"]
 ) -> tuple[Int[Array, "T B"], Float[Array, "T B"]]:
-    """And the probability of each switch."""
+    """Return the drawn or `listed` modes, and the probability of each switch."""
     if chain is None:
         return listed, jnp.ones(listed.shape)
 
     def step(before: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        after = jnp.where(exact, row[1].astype(jnp.int32), following(chain, before, row[0]))
+        after = jnp.where(exact, row[1].astype(jnp.int32), next_modes(chain, before, row[0]))
         return after, (after, chain[before, after] / chain[before].sum(axis=1))
 
     return jax.lax.scan(step, jnp.full(BATCH, chain.shape[1], jnp.int32), (uniform, listed))[1]
 
 
-def _stratified(seed: lanes.Seed, shape: tuple[int, int]) -> Float[Array, "T draws B"]:
+def _stratified(seed: Seed, shape: tuple[int, int]) -> Float[Array, "T draws B"]:
     """Uniform draws. Each B of them have one in each of B equal strata, in a random order."""
     ids = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
     strata = jnp.arange(BATCH, dtype=jnp.uint32)
     for turn in range(3):  # each is a bijection
-        stride, shift = lanes.threefry(seed, turn, ids)
+        stride, shift = threefry(seed, turn, ids)
         strata = (strata * (stride | 1) + shift) % BATCH
         strata ^= strata >> 3
-    within = lanes.uniform(seed, ids * BATCH + strata).astype(float)
+    within = uniform_draws(seed, ids * BATCH + strata).astype(float)
     return jnp.minimum((strata + within) / BATCH, 1 - rounding(within.dtype))

@@ -1,6 +1,7 @@
 """Any of the bounds in a history, with its error bars and its name."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +10,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import call, diagonal, if_memory_runs_out, limits, safe_sqrt, sandwich
-from pcrlb_jax._util import Status, arrays
+from pcrlb_jax._util import Status, arrays, row_of
 from pcrlb_jax.bounds.further import parameters, sequences
 from pcrlb_jax.bounds.further.history import COPIES, Cases, History, View
-from pcrlb_jax.recursion import horizon
-from pcrlb_jax.recursion.covariance_form import ROUNDING_ALLOWED, Terms, inverse
+from pcrlb_jax.recursion.horizon import covariances_at_lead
 from pcrlb_jax.recursion.jackknife import Sizes, standard_error
+from pcrlb_jax.recursion.step import Terms
+from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED, inverse
 
 ONE_GROUP = Sizes(1, 8, 0)  # it is copied, so that groups of sequences can give error bars
 
 
 class Shown(NamedTuple):
+    """The numbers of one bound."""
+
     covariance: Float[Array, "T+1 n n"]
     information: Float[Array, "T+1 n n"]
     rmse: Float[Array, "T+1 n"]
     stderr: Float[Array, "T+1 n"]
     imprecise: Bool[Array, " T+1"]  # by rounding
-    variants: Float[Array, "T+1 variants n n"] | None
+    replicates: Float[Array, "T+1 replicates n n"] | None
 
 
 class Price(NamedTuple):
@@ -37,7 +41,7 @@ class Price(NamedTuple):
 
 @if_memory_runs_out("Use fewer sequences or steps.")
 def compute(function: Callable[..., Any], history: History, status: Status, *args: Any) -> Any:
-    """`function(history, *args, may_collapse)`, compiled."""
+    """Return `function(history, *args, may_collapse)`, compiled."""
     traced = arrays.is_traced((history, status, jax.device_put(0)))
     may_collapse = traced or bool(np.asarray(status["collapsed"]).any())
     history = arrays.in_working_precision(history)  # it may have been saved in the other
@@ -46,8 +50,9 @@ def compute(function: Callable[..., Any], history: History, status: Status, *arg
 
 
 def require_room(history: History, view: View) -> None:
+    """Refuse a further bound that would not fit in memory."""
     count, n, _ = history.start.shape
-    matrices = COPIES * count * history.sums.records.shape[1] // history.length
+    matrices = COPIES * count * history.modes
     if view.sequences:
         matrices += COPIES * sequences.BATCH + 2 * view.sequences // sequences.BATCH
     size = (history.length + 1) * matrices * n * n * arrays.float_type().itemsize
@@ -58,11 +63,11 @@ def show(
     history: History,
     view: View,
     unsure: Bool[Array, " T+1"],
-    keep_variants: bool,
+    keep_replicates: bool,
     may_collapse: bool,
 ) -> Shown:
-    """`unsure` marks the rows whose error is not known."""
-    rows, errors, sizes = _variants(history, view, may_collapse)
+    """Compute one of the bounds. `unsure` marks the rows whose error is not known."""
+    rows, errors, sizes = _replicates(history, view, may_collapse)
     rmse = safe_sqrt(diagonal(rows))
     sound = history.sound[view.last_steps(history.length)][:, None]
     return Shown(
@@ -71,52 +76,70 @@ def show(
         rmse=sound * rmse[:, 0],
         stderr=sound * _stderr(rmse, sizes, view, unsure),
         imprecise=(errors >= ROUNDING_ALLOWED) | (diagonal(rows[:, 0]) < 0).any(axis=1),
-        variants=sound[..., None, None] * rows[:, : len(history.start)] if keep_variants else None,
+        replicates=sound[..., None, None] * rows[:, : len(history.start)]
+        if keep_replicates
+        else None,
     )
 
 
 def price(history: History, view: View, unsure: Bool[Array, " T+1"], may_collapse: bool) -> Price:
-    joint, known = (_variants(history, view._replace(known=x), may_collapse) for x in (False, True))
-    paid, free = diagonal(joint[0])[..., : known[0].shape[-1]], diagonal(known[0])
+    """Compute what the unknown parameters cost."""
+    joint, _, sizes = _replicates(history, view._replace(known=False), may_collapse)
+    known, _, _ = _replicates(history, view._replace(known=True), may_collapse)
+    paid, free = diagonal(joint)[..., : known.shape[-1]], diagonal(known)
     ratios = jnp.sqrt(jnp.where(paid == 0, 1, paid) / jnp.where(paid == 0, 1, free))
     sound = history.sound[view.last_steps(history.length)][:, None]
-    return Price(sound * ratios[:, 0], sound * _stderr(ratios, joint[2], view, unsure))
+    return Price(sound * ratios[:, 0], sound * _stderr(ratios, sizes, view, unsure))
 
 
-def _stderr(each: Float[Array, "T+1 variants n"], sizes: Sizes, view: View, unsure: Array) -> Array:
+def terms(history: History, may_collapse: bool) -> Terms:
+    """Return the terms of all groups together, which are NaN from the first error on."""
+    pooled = row_of(history.cases(may_collapse).terms, np.s_[:, 0, 0])
+    return jax.tree.map(lambda rows: history.sound[1:, None, None] * rows, pooled)
+
+
+def _stderr(
+    each: Float[Array, "T+1 replicates n"], sizes: Sizes, view: View, unsure: Array
+) -> Array:
     found = standard_error(each.swapaxes(0, 1), sizes)
     return jnp.where(unsure[view.last_steps(len(each) - 1), None], jnp.nan, found)
 
 
-def _variants(history: History, view: View, may_collapse: bool) -> tuple[Array, Array, Sizes]:
-    """The covariances; the error that rounding may add in each row; and what the variants are."""
-    start, sizes, held, nested = history.start, history.sizes, history.labels.held, history.nested
-    cases = history.cases() if nested is None else Cases(*nested[:2], None, history.seed, nested)
+def _replicates(history: History, view: View, may_collapse: bool) -> tuple[Array, Array, Sizes]:
+    """The covariances; the error that rounding may add in each row; and what the replicates are."""
+    start, sizes, nested = history.start, history.sizes, history.nested
+    unknowns = history.labels.unknowns
+    if nested is None:
+        cases = history.cases(may_collapse)
+    else:
+        span = nested.terms.infinite_information_range if may_collapse else None
+        own = replace(nested.terms, infinite_information_range=span)
+        cases = Cases(own, nested.sensors, None, history.seed, nested)
 
     def recursion(start: Array, terms: Terms) -> tuple[Array, Array]:
-        rows, errors = horizon.covariances(start, terms, view.lead, may_collapse)
-        return parameters.told(rows, held) if view.known else rows, errors
+        rows, errors = covariances_at_lead(start, terms, view.lead)
+        return parameters.told(rows, unknowns) if view.known else rows, errors
 
     if view.sequences:
         if sizes.groups == 1:
             sizes, copies = ONE_GROUP, jnp.zeros(1 + ONE_GROUP.groups, int)
-            cases, start = cases.of_variants(copies), start[copies]
+            cases, start = cases.of_replicates(copies), start[copies]
         rows, errors = sequences.averaged(recursion, start, cases, view, sizes.groups)
     else:
-        rows, errors = recursion(start, jax.tree.map(lambda x: x[:, 0], cases.terms))
+        rows, errors = recursion(start, row_of(cases.terms, np.s_[:, 0]))
         errors = errors[:, 0]
     if view.outputs:
-        return rows if nested else sandwich(history.mean_slopes(), rows), errors, sizes
-    size = rows.shape[-1] - held * view.known
+        return rows if nested else sandwich(history.mean_jacobians(), rows), errors, sizes
+    size = rows.shape[-1] - unknowns * view.known
     return rows[..., :size, :size], errors, sizes
 
 
 def describe(history: History, view: View) -> dict[str, Any]:
-    """The bound's `names`, `kind` and `stderr_covers`."""
-    labels, detections = history.labels, history.sums.detections
-    states = len(labels.names) - labels.held
+    """Return the bound's `names`, `kind` and `stderr_covers`."""
+    labels, detections = history.labels, history.statistics.sensors
+    states = len(labels.names) - labels.unknowns
     kind, covers = [labels.source], labels.covers
-    if labels.held:
+    if labels.unknowns:
         unknown = ", ".join(labels.names[states:])
         kind.append(f"told {unknown}" if view.known else f"with {unknown} unknown")
     if detections is not None:
@@ -138,7 +161,7 @@ def describe(history: History, view: View) -> dict[str, Any]:
 def _of_sequences(history: History, view: View) -> tuple[str, str]:
     """A part of `kind`, and `stderr_covers`."""
     labels, chain = history.labels, history.chain
-    count = sequences.enumerable(view, history.length, chain, history.sums.detections)
+    count = sequences.enumerable(view, history.length, chain, history.statistics.sensors)
     which, covers = f"all {count}", labels.covers
     if history.nested is not None:
         which, covers = "drawn", "the draw of the sequences, and of a cloud of paths for each"

@@ -11,14 +11,16 @@ from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax._backend import call, if_memory_runs_out
 from pcrlb_jax._checks import candidates, footprint, problems
-from pcrlb_jax._checks.methods import particle_options
-from pcrlb_jax._util import InputError, Numbers, arrays, missing, report
+from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter, prepared
+from pcrlb_jax._checks.problems import Timing
+from pcrlb_jax._util import InputError, Numbers, arrays, missing, report, row_of
 from pcrlb_jax.bounds.online import steps
-from pcrlb_jax.bounds.online.steps import NextBound, OnlineState
+from pcrlb_jax.bounds.online.results import NextBound, OnlineState
 from pcrlb_jax.diagnostics import culprit
-from pcrlb_jax.inference.samples import Options
+from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.statespace.kernels import Step
-from pcrlb_jax.statespace.model import Model
+from pcrlb_jax.statespace.model import Model, has_clutter
+from pcrlb_jax.statespace.traced import TracedModel
 
 
 class Online(eqx.Module):
@@ -45,28 +47,30 @@ class Online(eqx.Module):
 
     _model: Model  # as written: each call freezes it anew, and so sees what its functions read
     _example: Step  # of one step
-    _options: Options = eqx.field(static=True)
+    _filter: BootstrapFilter  # likewise
     _m: int = eqx.field(static=True)
     _counts: bool = eqx.field(static=True)
+    _may_miss: bool = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, *, particles: int = 1000, filter: str = "bootstrap", inputs: Any = None
+        self, model: Model, *, particles: int = 1000, filter: Any = "bootstrap", inputs: Any = None
     ) -> None:
-        self._options = particle_options(filter, particles, "systematic", None, None)
+        self._filter = chosen_filter(filter, FilterOptions(particles))
         rows = None if inputs is None else arrays.numbers("inputs", inputs)[None]
-        problem = problems.problem(model, 1, 1, None, None, rows)
-        if problem.model._modes is not None:
+        problem = problems.problem(model, 1, 1, Timing(inputs=rows))
+        if problem.model.modes is not None:
             raise InputError(
                 "model has modes, and the online bound cannot average over their sequences. Give "
                 "the mode as inputs, or use from_measurements."
             )
-        footprint.of_tracks(problem, steps.SIZES.runs * self._options.particles)
-        self._model, self._example, self._m = model, problem.schedule.steps, problem.m
-        self._counts = problem.counts
+        footprint.of_tracks(problem, steps.SIZES.runs * self._filter.size)
+        self._model, self._example, self._m = model, problem.schedule.steps, problem.model.m
+        self._counts = problem.model.findings.measurement.discrete
+        self._may_miss = problem.model.detector is not None
 
     def init(self, key: PRNGKeyArray | None = None, *, t0: Any = 0.0) -> OnlineState:
         """The state at the prior's time `t0`. With no `key`, a fixed one is used."""
-        args = self._example, problems.random_key(key), _time("t0", t0), self._m
+        args = self._example, problems.random_key(key), _time("t0", t0)
         return self._run(steps.init, 0, self._example.u, *args)
 
     def step(self, state: OnlineState, y: Any, *, inputs: Any = None, dt: Any = 1.0) -> OnlineState:
@@ -77,8 +81,8 @@ class Online(eqx.Module):
                 clutter, `(K, m)`.
             inputs: this step's `step.u`.
         """
-        step = self._next(state, inputs, dt)
-        return self._run(steps.update, step.k, _as_rows(step.u), state, step, self._measurement(y))
+        step, y = self._next(state, inputs, dt), self._measurement(y)
+        return self._run(steps.update, step.k, row_of(step.u, None), state, step, y)
 
     def bound(
         self, state: OnlineState, *, inputs: Any = None, dt: Any = 1.0, measured: Any = None
@@ -89,30 +93,31 @@ class Online(eqx.Module):
             inputs, dt: as `step` would get them.
             measured: `(m,)`, true for the components that would be measured. By default, all.
         """
-        step = self._next(state, inputs, dt)
-        return self._run(
-            steps.look_ahead, step.k, _as_rows(step.u), state, step, self._mask(measured)
-        )
+        step, mask = self._next(state, inputs, dt), self._mask(measured)
+        return self._run(steps.look_ahead, step.k, row_of(step.u, None), state, step, mask)
 
     @if_memory_runs_out("Use fewer particles.")
-    def _run(self, function: Any, k: Any, inputs: Numbers | None, *args: Any) -> Any:
-        problem = problems.problem(self._model, 1, 1, None, None, inputs)
-        traced = problem.traced or arrays.is_traced((self, args))
-        model = dataclasses.replace(problem.model, _guards_gaps=traced)
-        found = call(function, traced, model, self._options, *args)
+    def _run(self, function: Any, k: Any, inputs: Any, *args: Any) -> Any:
+        problem = problems.problem(self._model, 1, 1, Timing(inputs=inputs))
+        y = args[-1].shape if function is steps.update else (self._m,)
+        filter = prepared(self._filter, problem, self._model, y)
+        traced = problem.traced or arrays.is_traced((self, filter, args))
+        model = dataclasses.replace(problem.model, guards_gaps=traced)
+        found = call(function, traced, model, filter, *args)
         if not arrays.is_traced(found):
             report(found.status, first=int(k), explain=partial(self._explain, model, args))
         return found
 
-    def _explain(self, model: Model, args: tuple, kind: str, _: int) -> str | None:
+    def _explain(self, model: TracedModel, args: tuple, kind: str, _: int) -> str | None:
         if not isinstance(args[0], OnlineState):  # `init` moves and measures nothing
             return None
         found = call(steps.suspects, False, model, *args)
         return culprit.explained(model, kind, [found])
 
     def _next(self, state: Any, inputs: Any, dt: Any) -> Step:
-        shape = (steps.SIZES.runs, self._options.particles, len(self._model.names))
-        if not isinstance(state, OnlineState) or state._states.shape != shape:
+        is_one = isinstance(state, OnlineState) and not jnp.ndim(state.k)
+        own = state._filters.states if is_one else None
+        if own is None or (own.size, *own.shape) != (self._filter.size, len(self._model.names)):
             raise InputError("state is not one of this Online's. Give what init or step returned.")
         u = (
             None
@@ -133,7 +138,7 @@ class Online(eqx.Module):
 
     def _measurement(self, y: Any) -> Numbers:
         given = arrays.in_working_precision(arrays.floats("y", np.nan if y is None else y))
-        if self._model._cluttered:
+        if has_clutter(self._model):
             return candidates.one(given, self._m)
         given = missing.widened(arrays.without_column(given, 1), (self._m,))
         if given.shape != (self._m,) and (given.ndim or self._m > 1):
@@ -146,7 +151,7 @@ class Online(eqx.Module):
     def _mask(self, measured: Any) -> Numbers:
         if measured is None:
             return np.ones(self._m, bool)
-        if self._model._detector is not None:
+        if self._may_miss:
             raise InputError(
                 "measured is given, but this model's sensors decide by their probability of "
                 "detection. Let that be 0 for a sensor that inputs switches off."
@@ -155,10 +160,6 @@ class Online(eqx.Module):
         if mask.shape != (self._m,) or mask.dtype != bool:
             raise InputError(f"measured is {measured!r}. Give {self._m} of True and False.")
         return mask
-
-
-def _as_rows(u: Numbers | None) -> Numbers | None:
-    return None if u is None else u[None]
 
 
 def _time(name: str, value: Any) -> Numbers:

@@ -80,9 +80,9 @@ class Fit(eqx.Module):
 
     def plot(self) -> "Figure":
         """Draw each component's offset and spread over the steps, beside what chance gives."""
-        from pcrlb_jax.bounds.plot import plot_fit  # Matplotlib is slow to import
+        from pcrlb_jax.diagnostics.fit.plot import plot_fit  # Matplotlib is slow to import
 
-        return plot_fit(self)
+        return plot_fit(self._check, self._summary, self.misfit)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self._squares) != 2:

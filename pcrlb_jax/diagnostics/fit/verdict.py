@@ -29,10 +29,14 @@ _SATURATED = 8.0  # the mean square of a score beyond all the draws
 _CENTRE_NOISE = 0.025  # the disagreement that comes from the draws alone, and averages out
 _WIDTH_NOISE = math.log(2)  # by which the draws alone may make two widths differ
 _SPOILS = 1.0  # the excess variance, over all steps, from which a starved filter can judge nothing
+_RATE_FALSE_ALARM = 1e-4
+_RATE_MATTERS = 0.02  # a difference in the share of detections, above the particles' own error
 _FAR = math.log(100.0)  # a miss of ten widths
 
 
 class Verdict(NamedTuple):
+    """What the tests of the scores have found. Its fields' names are keys in saved files."""
+
     totals: Float[Array, "T+1 m 4"]  # count, score, square and lagged, summed over records
     disagreement: Float[Array, "T+1 m"]  # between filters, in squared widths
     # For each check, the stretch that fails it worst, or zeros: its first and last step, and value.
@@ -49,10 +53,10 @@ def _stretches(length: int) -> Int[np.ndarray, "W 2"]:
     return np.array([pair for pair in dict.fromkeys(found) if pair[0] < pair[1]], np.int32)
 
 
-def decide(
+def judge_fit(
     members: Float[Array, "members T fields m"], lost: Float[Array, " T"], sizes: Sizes
 ) -> tuple[Verdict, dict[str, Bool[Array, " T+1"]]]:
-    """From the summed `Scores` of each group and each rerun, and the share of lost tracks.
+    """Judge the summed `Scores` of each group and each rerun, given the share of lost tracks.
 
     The second result is for `status`.
     """
@@ -93,7 +97,8 @@ def decide(
         "misfit": jnp.arange(length + 1) == jnp.where(steps > 0, steps, length + 1).min(),
         "few_particles": (jnp.arange(length + 1) == by_step) & spoiled,
     }
-    totals = jnp.pad(jnp.stack(each_step[:4], axis=-1), ((1, 0), (0, 0), (0, 0)))
+    kept = each_step.judged, each_step.score, each_step.square, each_step.lagged
+    totals = jnp.pad(jnp.stack(kept, axis=-1), ((1, 0), (0, 0), (0, 0)))
     disagreement = jnp.pad(disagreement, ((1, 0), (0, 0)))
     return Verdict(totals, disagreement, steps, worst, by_step, spoiled), faults
 
@@ -123,9 +128,8 @@ def _worst(
     chosen = jnp.where(strength[:, 0] > 1, 0, strength.argmax(axis=1))
     failed, ends = strength.max(axis=1) > 1, jnp.asarray(stretches + np.array([1, 0]), jnp.int32)
     value = jnp.take_along_axis(values, chosen[:, None], 1)[:, 0]
-    return jnp.where(failed[..., None], ends[chosen], 0).swapaxes(0, 1), jnp.where(
-        failed, value, 0
-    ).T
+    steps = jnp.where(failed[..., None], ends[chosen], 0)
+    return steps.swapaxes(0, 1), jnp.where(failed, value, 0).T
 
 
 def _unseen_losses(lost: Float[Array, " T"], sizes: Sizes) -> Float[Array, " T"]:
@@ -162,7 +166,8 @@ def _statistics(
     Then each as a size that is close to normal, its standard error, and the filter's share of it.
     `explained` is the offset and the variance that the filter may add.
     """
-    sums, count = jnp.stack(groups[1:4]), jnp.maximum(groups.judged.sum(axis=0), 1)
+    sums = jnp.stack([groups.score, groups.square, groups.lagged])
+    count = jnp.maximum(groups.judged.sum(axis=0), 1)
     means = sums.sum(axis=1) / count
     offset, square, lagged = means
     square = jnp.where(square > 0, square, 1)
@@ -171,9 +176,23 @@ def _statistics(
     if sizes.records > 1 and sizes.reruns < sizes.groups:
         # Some records were filtered only once, so a lost track among them must not decide.
         between = jnp.linalg.norm(sums - groups.judged * means[:, None], axis=1) / count
-        slopes = jnp.stack([jnp.ones_like(root), root / (3 * square), 1 / square])
-        errors = jnp.maximum(errors, between * slopes)
+        derivatives = jnp.stack([jnp.ones_like(root), root / (3 * square), 1 / square])
+        errors = jnp.maximum(errors, between * derivatives)
     values = jnp.stack([offset, square - 1, lagged / square])
     deviations = jnp.abs(jnp.stack([offset, root - 1 + 2 / (9 * count), lagged / square]))
     wider = jnp.where(square > 1, jnp.cbrt(1 + explained[1]) - 1, 0)
     return values, deviations, errors, jnp.stack([explained[0], wider, explained[1] / square])
+
+
+def rate_differs(
+    detections: Float[Array, " S"], chances: Float[Array, "rows S"], records: Float[Array, " rows"]
+) -> Bool[Array, ""]:
+    """Return whether sensors detect otherwise than the model says, by Bernstein's inequality.
+
+    Each row has the predicted chances of so many records.
+    """
+    gap = jnp.abs(detections - records @ chances)
+    variance = jnp.maximum(records @ (chances * (1 - chances)), 0)
+    rarity = math.log(2 * len(detections) / _RATE_FALSE_ALARM)
+    by_chance = jnp.sqrt(2 * variance * rarity) + 2 * rarity / 3
+    return jnp.any((gap > by_chance) & (gap > _RATE_MATTERS * records.sum()))

@@ -18,10 +18,12 @@ _PICKLED = "holds pickled objects, which could run any code. Save plain arrays o
 
 
 def read_npy(source: str, content: bytes, request: Request) -> Table:
+    """Return the table in the bytes of an `.npy` file."""
     return tabulate(source, {"": _load(source, io.BytesIO(content))}, request)
 
 
 def read_npz(source: str, archive: zipfile.ZipFile, request: Request) -> Table:
+    """Return the table that the arrays of an `.npz` file make."""
     variables: Variables = {}
     for name in archive.namelist():
         if name.endswith(".npy"):
@@ -42,7 +44,7 @@ def _load(source: str, file: IO[bytes]) -> np.ndarray | str:
 
 
 def tabulate(source: str, variables: Variables, request: Request, first_row: int = 0) -> Table:
-    """A vector is a column, a matrix has a row for each step, and `(M, T, m)` is M records."""
+    """Make a table, in which a vector is a column, a matrix has rows, and `(M, T, m)` records."""
     arrays = _wanted(source, _with_fields(variables), request)
     records, length = _size(source, arrays, request)
     names, columns = [], []

@@ -36,7 +36,7 @@ class Records(NamedTuple):
 
 
 def records_of(table: Table, roles: Roles, request: Request) -> list[Records]:
-    """Each record on its own, so with no axis M."""
+    """Return each record of a table on its own, and so with no axis M."""
     table = _without_spacers(table, roles)
     chosen = roles.columns + roles.inputs
     values = np.stack([numbers(table, column, request) for column in chosen], axis=1)
@@ -124,6 +124,7 @@ def _merge(
 
 
 def assemble(records: list[Records]) -> Records:
+    """Join single records into one result, in which equal times and inputs stand once."""
     y, clocks, inputs = map(list, zip(*records, strict=True))
     longest = max(range(len(y)), key=lambda index: len(y[index]))
 

@@ -36,7 +36,7 @@ _SPREADSHEET_ERROR = re.compile(r"\s*#[A-Z/0]+[!?]")
 
 
 def is_missing(cell: Any, marks: Sequence[str] | None = None) -> bool:
-    """`marks` are the user's own, in lower case."""
+    """Return whether a cell holds no value. `marks` are the user's own, in lower case."""
     if not isinstance(cell, str):
         return bool(np.all(cell != cell))  # a frame's cell may hold an array
     word = cell.strip(BLANKS).lower()
@@ -44,13 +44,14 @@ def is_missing(cell: Any, marks: Sequence[str] | None = None) -> bool:
 
 
 def is_date(cell: Any) -> bool:
+    """Return whether a cell is a date or a time."""
     if isinstance(cell, str):
         return _DATE.fullmatch(cell.strip(BLANKS)) is not None
     return isinstance(cell, _TIME_TYPES)
 
 
 def is_value(cell: Any) -> bool:
-    """Whether it is a number or a time, under some convention."""
+    """Return whether it is a number or a time, under some convention."""
     if not isinstance(cell, str):
         return not is_missing(cell)
     cell = cell.strip(BLANKS)
@@ -59,27 +60,29 @@ def is_value(cell: Any) -> bool:
 
 
 def decimal_marks(cell: str) -> list[str]:
-    """Those with which it is a number. `1,234` and `5` are numbers with either."""
+    """Return the decimal marks with which a cell is a number. `1,234` and `5` have both."""
     return [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(cell)]
 
 
 def is_word(cell: Any) -> bool:
+    """Return whether a cell is neither a value nor missing."""
     return not is_value(cell) and not is_missing(cell)
 
 
 def is_comment(cell: Any) -> bool:
+    """Return whether a cell begins a comment."""
     if not isinstance(cell, str) or not _COMMENT.match(cell):
         return False
     return not is_missing(cell) and not _SPREADSHEET_ERROR.match(cell)
 
 
 def filled(cells: Sequence[Any]) -> int:
-    """The number of cells up to the last that holds something."""
+    """Return the number of cells up to the last that holds something."""
     return max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
 
 
 def as_names(cells: Sequence[Any], separator: str | None) -> list[str]:
-    """The cells of a header, less the mark of a comment before them."""
+    """Return the cells of a header, less the mark of a comment before them."""
     names = list(map(str, cells))
     if names and is_comment(names[0]):
         names[0] = _COMMENT.sub("", names[0], count=1).strip()

@@ -21,7 +21,7 @@ _UNITS = re.compile(
 def find_top(
     source: str, head: list[Row], request: Request, separator: str | None
 ) -> tuple[list[str], list[str], int]:
-    """The columns' names, their units, and the index of the first row of data."""
+    """Return the columns' names, their units, and the index of the first row of data."""
     rows = [cells for _, cells in head]
     if request.header is None:
         found = _by_name(rows, request.names)

@@ -22,7 +22,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|medi
 def tabulate(
     source: str, rows: Iterator[Row], request: Request, separator: str | None, expected: int = 0
 ) -> Table:
-    """A text file has a `separator`, and about `expected` rows, each of which must be whole."""
+    """Make a table of rows. A text file has a `separator`, and about `expected` whole rows."""
     head = list(itertools.islice(rows, HEAD + (request.header or 0)))
     names, units, start = find_top(source, head, request, separator)
     sample = [cells for _, cells in head[start:] if cells and not is_comment(cells[0])]

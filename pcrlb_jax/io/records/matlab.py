@@ -26,18 +26,19 @@ Found = Iterator[tuple[str, np.ndarray | str]]
 
 
 def recognises(source: str, content: bytes) -> bool:
-    """Version 4 has no header. But a .mat file with no zero byte is text, from `save -ascii`."""
+    """Return whether this is MATLAB's: by its header, or as version 4 by a zero byte in a .mat."""
     return content[124:128] in _MARKS or (source.lower().endswith(".mat") and 0 in content[:128])
 
 
 def refuse_octave_text(source: str, content: bytes) -> None:
-    """Comments alone part its variables, so it is a table only if it holds one plain matrix."""
+    """Refuse Octave's text unless it holds one plain matrix: only comments part its variables."""
     sizes = _OCTAVE_VARIABLE.findall(content)
     if len(sizes) > 1 or sizes in ([b""], [b"# rows: 1"]):
         raise InputError(f"{source} is in Octave's text format. Save it again with save -v7.")
 
 
 def read(source: str, content: bytes, request: Request) -> Table:
+    """Return the table that the variables of a MATLAB file make."""
     reader = _version_7_3 if content[124:128] in _MARKS[2:] else _earlier
     return tabulate(source, dict(reader(source, io.BytesIO(content))), request, first_row=1)
 

@@ -18,14 +18,14 @@ _EVIDENCE = 1000  # rows of the other columns, in which to look for the decimal 
 
 
 def as_text(cells: np.ndarray) -> list[str]:
-    """Python's own operations on strings are faster than NumPy's."""
+    """Return the cells as Python strings, whose operations are faster than NumPy's."""
     return cells.tolist() if cells.dtype == TEXT else [str(cell).strip(BLANKS) for cell in cells]
 
 
 def numbers(
     table: Table, column: int, request: Request, count: int | None = None
 ) -> Float[np.ndarray, " rows"]:
-    """NaN where a value is missing. With a `count`, a rough reading of the first rows alone."""
+    """Return a column as floats, with NaN for gaps; or roughly, its first `count` rows."""
     cells = table.columns[column][:count]
     if cells.dtype.kind in "TO":
         text, values = as_text(cells), np.full(len(cells), np.nan)
@@ -50,7 +50,7 @@ def numbers(
 
 
 def refuse_sentinel(table: Table, column: int, values: Float[np.ndarray, " rows"]) -> None:
-    """Loggers write -999 and the like for no value, which is far from all the real ones."""
+    """Refuse a value such as -999 that lies far from the rest: loggers write it for a gap."""
     suspect = np.isin(
         np.clip(values, -1e7, 1e7).astype(np.float32), np.array(_SENTINELS, np.float32)
     )

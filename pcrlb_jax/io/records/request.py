@@ -12,11 +12,13 @@ SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "days": 86400.0}
 
 
 def option(name: str, value: object = None) -> str:
-    """An option as Python and as the command line spell it."""
+    """Return an option as Python and as the command line spell it."""
     return f"{name}={'' if value is None else repr(value)} (--{name.replace('_', '-')})"
 
 
 class Request(NamedTuple):
+    """The options of `read_records`."""
+
     columns: Choice
     time: Choice
     inputs: Choice

@@ -34,6 +34,8 @@ _ENOUGH = 8  # rows, to tell a counter or a clock by its values alone
 
 
 class Roles(NamedTuple):
+    """Which columns of a table serve as what."""
+
     columns: list[int]
     time: list[int]
     inputs: list[int]
@@ -42,7 +44,7 @@ class Roles(NamedTuple):
 
 
 def assign(table: Table, request: Request, earlier: Roles | None) -> Roles:
-    """Each file gets the same roles as the `earlier` one, wherever its columns stand."""
+    """Give the columns their roles: those of the `earlier` file, wherever the columns stand."""
     columns, time, inputs, sequence = (
         table.find(getattr(request, role), role) for role in Roles._fields[:4]
     )

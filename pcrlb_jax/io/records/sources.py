@@ -25,12 +25,13 @@ _REFUSED = {
 
 
 def is_frame(given: Any) -> bool:
+    """Return whether this is a table or a column of pandas or Polars."""
     libraries = filter(None, map(sys.modules.get, ("pandas", "polars")))
     return any(isinstance(given, library.DataFrame | library.Series) for library in libraries)
 
 
 def table_of(given: Any, place: int, request: Request) -> Table:
-    """`place` is the source's index among those given."""
+    """Return the table in any source. `place` is its index among those given."""
     if is_frame(given):
         is_polars = hasattr(type(given), "to_pandas")
         return _from_frame(f"Frame {place}", given.to_pandas() if is_polars else given)

@@ -18,6 +18,8 @@ _LISTED = 20
 
 
 class Table(NamedTuple):
+    """The cells of one source, by column."""
+
     source: str
     names: list[str]  # "" where a column has none
     columns: list[np.ndarray]  # of numbers, dates, TEXT, or objects of those kinds
@@ -27,9 +29,11 @@ class Table(NamedTuple):
     records: int = 1  # an array may hold several, one after another
 
     def label(self, column: int) -> str:
+        """Return a column's name for a message, or its position if it has none."""
         return repr(self.names[column]) if self.names[column] else str(column)
 
     def listing(self) -> str:
+        """Return the first few columns' labels for a message."""
         labels = [self.label(column) for column in range(min(len(self.names), _LISTED))]
         return ", ".join(labels) + ", ..." * (len(self.names) > _LISTED)
 
@@ -50,6 +54,7 @@ class Table(NamedTuple):
             raise self.refusal(int(wrong.argmax()), column, problem)
 
     def find(self, choice: Choice, role: str) -> list[int]:
+        """Return the columns that an option names, or refuse it."""
         return [column for item in choice for column in self._find(item, role)]
 
     def _find(self, item: str | int, role: str) -> list[int]:
@@ -75,22 +80,22 @@ class Table(NamedTuple):
 
 
 def key(name: str) -> str:
-    """A name, less what people vary without meaning anything."""
+    """Return a name, less what people vary without meaning anything."""
     return re.sub(r"[\s_\-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
 def bare(name: str) -> str:
-    """Its key, without a unit in brackets, the struct that holds it, or its place in a matrix."""
+    """Return a name's key, without a unit, the struct that holds it, or its place in a matrix."""
     return key(_UNIT.sub("", _variable(name)).rstrip(".").rpartition(".")[2])
 
 
 def spaced(name: str) -> str:
-    """`ElapsedMillis` as two words. A lone letter, as in `mS` or `dT`, is no word."""
+    """Split `ElapsedMillis` into two words. A lone letter, as in `mS` or `dT`, is no word."""
     return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
 
 
 def matches(names: Sequence[str], wanted: str) -> list[int]:
-    """The columns of that name, spelt as closely as any is."""
+    """Return the columns of that name, spelt as closely as any is."""
     spellings = (
         (names, wanted.strip()),
         (map(_variable, names), wanted.strip()),

@@ -25,6 +25,7 @@ _SAMPLE = 200  # lines
 
 
 def read(source: str, content: bytes, request: Request) -> Table:
+    """Return the table in the bytes of a text file."""
     import chardet  # slow to import
 
     content = content.removesuffix(b"\n\x1a")  # DOS marks the end of a file so

@@ -32,7 +32,7 @@ _ZONE = re.compile(r":\d\d([.,]\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
 
 
 def times(table: Table, columns: list[int], request: Request) -> Seconds:
-    """From one column, or from a date and a time of day."""
+    """Return the times in one column, or in a date and a time of day."""
     return np.sum([_seconds(table, column, request) for column in columns], axis=0)
 
 

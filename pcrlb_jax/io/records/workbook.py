@@ -21,6 +21,7 @@ _PENDING = re.compile(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"')
 
 
 def read(source: str, content: bytes, archive: zipfile.ZipFile, request: Request) -> Table:
+    """Return the table in one sheet of a workbook."""
     from openpyxl import load_workbook  # slow to import
 
     pending = _PENDING.search(archive.read("xl/workbook.xml")) is not None

@@ -1,0 +1,59 @@
+"""The method of Tulsyan, Huang, Gopaluni and Forbes (2013), from measurements to the bound.
+
+Tichavský's recursion, J⁺ = D22 − D12ᵀ (J + D11)⁻¹ D12, needs expectations over the true states.
+The paper takes them over each record's posterior instead, and then averages over the records:
+
+    filter  →  information terms  →  merge  →  recursion
+
+We keep the terms (F, Q, C, I), which give D11 = C + Fᵀ Q⁻¹ F, D12 = −Fᵀ Q⁻¹ and D22 = Q⁻¹ + I.
+Read on in `inference/filtering.py`, `inference/bootstrap.py`, `information/terms.py` and
+`recursion/step.py`. True paths and Gaussian filters take the particle filter's place unchanged.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+from pcrlb_jax.inference.filtering import Sampler, StepSamples, run_filter
+from pcrlb_jax.information.means import StepInformation
+from pcrlb_jax.information.statistic import Statistic
+from pcrlb_jax.information.terms import information_terms
+from pcrlb_jax.recursion.pooling import Pooled, Pooling
+from pcrlb_jax.recursion.statistics import InformationStatistics, merge_statistics
+from pcrlb_jax.recursion.step import Recursion, run_recursion
+from pcrlb_jax.statespace.run_context import Record, RunContext
+
+Observers = dict[str, Statistic]  # anything else that is to be summed over the records
+
+
+class Totals(NamedTuple):
+    """What some records have shown, at each step."""
+
+    information: InformationStatistics
+    observed: dict[str, Any]
+
+
+def record_totals(sampler: Sampler, record: Record, observers: Observers) -> Totals:
+    """Filter one record (Algorithm 1), and take the terms of each step (Algorithm 2 or 3)."""
+
+    def summarise(samples: StepSamples) -> tuple[StepInformation, dict[str, Any]]:
+        rows = {name: each.from_step(samples) for name, each in observers.items()}
+        return information_terms(samples), rows
+
+    prior, _, (terms, rows) = run_filter(sampler, record, summarise)
+    observed = {k: each.from_record(rows[k], record, prior, terms) for k, each in observers.items()}
+    return Totals(terms.of_record(record), observed)
+
+
+def merge(parts: Totals, run: RunContext, observers: Observers) -> Totals:
+    """Average the terms of several records. C gains the spread of F between them."""
+    observed = {name: each.merge(parts.observed[name]) for name, each in observers.items()}
+    return Totals(merge_statistics(parts.information, run.shared.Q_factor), observed)
+
+
+def posterior_bound(
+    prior: Array, groups: InformationStatistics, pooling: Pooling
+) -> tuple[Pooled, Recursion]:
+    """Merge all groups of records, and only then run the recursion: average first, invert after."""
+    pooled = pooling.merge(groups)
+    return pooled, run_recursion(prior, pooled.terms)

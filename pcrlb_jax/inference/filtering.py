@@ -1,0 +1,116 @@
+"""The one loop over a record's steps, for particle filters, Gaussian filters and true paths."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pcrlb_jax._backend import Particles, RandomStream, WeightedSample, scan_steps
+from pcrlb_jax._util import without_gradient
+from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.run_context import Record, RunContext
+from pcrlb_jax.statespace.step_context import StepContext
+from pcrlb_jax.statespace.traced import TracedModel
+
+_NO_GRADIENT = (
+    "The {} filter cannot be differentiated: autodiff misses how its moves depend on the "
+    "parameters. Choose the bootstrap, auxiliary or guided filter."
+)
+
+
+class StepSamples(NamedTuple):
+    """What is known of the states before and after step k."""
+
+    context: StepContext
+    previous: WeightedSample  # x_{k-1} given y_{1:k-1}
+    predicted: WeightedSample  # x_k given y_{1:k-1}
+    filtered: WeightedSample  # x_k given y_{1:k}
+    smoothed: WeightedSample  # x_{k-1} given y_{1:k}
+    parents: Particles  # the state from which each filtered one came
+    typical: Int[Array, ""]  # the index of some particle in the bulk
+    stream: RandomStream  # for further draws, with an id for each particle
+    info: Any = None  # whatever else the sampler's step has found
+
+    @staticmethod
+    def of(
+        context: StepContext, before: WeightedSample, after: WeightedSample, stream: RandomStream
+    ) -> "StepSamples":
+        """Return the samples of states that no measurement has weighed."""
+        first = jnp.array(0)
+        return StepSamples(context, before, after, after, before, before.states, first, stream)
+
+    @property
+    def model(self) -> TracedModel:
+        return self.context.model
+
+    @property
+    def measurement(self) -> Measurement:
+        return self.context.measurement
+
+    @property
+    def pair(self) -> Float[Array, "2 n"]:
+        """A typical state, and the one that followed it."""
+        return jnp.stack([each.at(self.typical) for each in (self.parents, self.filtered.states)])
+
+
+class Start(NamedTuple):
+    """How a sampler begins a record."""
+
+    prior: WeightedSample
+    state: Any
+    rows: Any  # what each of the T steps gets, such as a seed
+
+
+class Sampler(eqx.Module):
+    """Anything that gives weighted samples of a record's states, one step after another."""
+
+    name: ClassVar[str]
+    differentiable: ClassVar[bool] = True
+    follows_modes: ClassVar[bool] = False
+    has_particles: ClassVar[bool] = True  # so that a gradient cannot keep every step
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of states in its samples of one record, as far as memory is concerned."""
+
+    def record(self, run: RunContext, index: Array, own: Any, data: Any, real: Array) -> Record:
+        """Return the record with this index, whose `data` are its measurements."""
+        return run.record(index, own, data)._replace(real=real)
+
+    @abc.abstractmethod
+    def init(self, record: Record) -> Start:
+        """Begin a record."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, context: StepContext, row: Any) -> tuple[Any, Any]:
+        """Return the next state, and the information from which `samples` are made."""
+
+    def samples(self, info: Any, context: StepContext) -> StepSamples:
+        """Return the samples of a step, from the information that `step` has returned."""
+        return info
+
+    def guarded(self, tree: Any) -> Any:
+        """Return the same values, which refuse a gradient if this sampler would get it wrong."""
+        reason = _NO_GRADIENT.format(self.name)
+        return tree if self.differentiable else without_gradient(tree, reason)
+
+
+def run_filter(
+    sampler: Sampler, record: Record, summarise: Callable[[StepSamples], Any]
+) -> tuple[WeightedSample, Any, Any]:
+    """Return the sample of the prior, the sampler's last state, and `summarise` of every step."""
+    sampler, record = sampler.guarded((sampler, record)) if record.run.traced else (sampler, record)
+
+    def step(state: Any, row: tuple[StepContext, Any]) -> tuple[Any, Any]:
+        stacked, own = row
+        context = stacked.of(record.run.model)
+        state, info = sampler.step(state, context, own)
+        return state, summarise(sampler.samples(info, context))
+
+    prior, state, rows = sampler.init(record)
+    recompute = record.run.traced and sampler.has_particles
+    return prior, *scan_steps(step, state, (record.contexts, rows), recompute)

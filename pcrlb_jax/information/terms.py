@@ -1,0 +1,92 @@
+"""The terms of one step, as expectations over one record's samples: the paper's Algorithm 3.
+
+For x' = f(x) + v and y = h(x') + w, with Gaussian noises of covariances Q and R:
+
+    F = E[∂f/∂x]    C = E[(∂f/∂x − F)ᵀ Q⁻¹ (∂f/∂x − F)]    over x_{k-1} given y_{1:k}
+    I = E[∂h/∂xᵀ R⁻¹ ∂h/∂x]                                over x_k given y_{1:k-1}
+
+Any other noise, and sensors that miss, reduce to the same terms in the files beside this one.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from pcrlb_jax._backend import (
+    Gram,
+    Matrix,
+    RandomStream,
+    WeightedSample,
+    expect,
+    expect_and_varies,
+    map_terms,
+)
+from pcrlb_jax.distributions import fisher
+from pcrlb_jax.inference.filtering import StepSamples
+from pcrlb_jax.information.closed_form import infinite_information_range, transition_in_closed_form
+from pcrlb_jax.information.derivatives import (
+    measurement_from_draws,
+    observed_information,
+    transition_from_draws,
+)
+from pcrlb_jax.information.means import (
+    MeasurementInformation,
+    StepInformation,
+    TransitionInformation,
+)
+from pcrlb_jax.information.modes import in_each_mode
+from pcrlb_jax.information.sensors import of_sensors
+from pcrlb_jax.statespace.detection import MissedDetections
+from pcrlb_jax.statespace.kernels import State
+from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.specialise import DERIVATIVES
+from pcrlb_jax.statespace.transition import SwitchingTransition
+
+
+def information_terms(samples: StepSamples) -> StepInformation:
+    """Return the information in one step of one record."""
+    transition, measurement = samples.context
+    if isinstance(transition, SwitchingTransition):
+        return in_each_mode(information_terms, transition, samples)
+    if samples.model.findings.information in DERIVATIVES and samples.info is not None:
+        return observed_information(samples)  # the paper's Algorithm 2
+    motion = transition_information(samples)
+    if isinstance(measurement, MissedDetections):
+        of_y = of_sensors(expected_fisher_information, measurement, samples)
+    else:
+        of_y = expected_fisher_information(measurement, samples.predicted, samples.stream)
+    return StepInformation(motion, of_y)
+
+
+def transition_information(samples: StepSamples) -> TransitionInformation:
+    """Return F and C, from the smoothed states. They are taken about a typical state's Jacobian."""
+    transition, (states, weights) = samples.context.transition, samples.smoothed
+    if transition.traits.sampled:
+        return transition_from_draws(samples)
+    if (Q := transition.noise) is None:
+        return transition_in_closed_form(samples)
+    f = transition.model.strictly(lambda x: transition(x)._centre)
+    jacobians = map_terms(jax.jacfwd(f), weights, states, reused=not transition.definite)
+    centre, deviations = jacobians.about(samples.typical)
+    D, C = expect(lambda D: (D, Gram(Q.whiten @ D)), weights, deviations)
+    singular = None if transition.definite else Q.singular
+    span = infinite_information_range(jacobians, centre, singular, Q.null, weights)
+    return TransitionInformation(centre, D, C, span, None, jacobians.differs)
+
+
+def expected_fisher_information(
+    measurement: Measurement, predicted: WeightedSample, stream: RandomStream
+) -> MeasurementInformation:
+    """Return I, from the predicted states alone. Only noise without a closed form needs draws."""
+    if measurement.traits.sampled:
+        return measurement_from_draws(measurement, predicted, stream)
+
+    def at(x: State) -> tuple[Gram, Matrix]:
+        H, R, shape = fisher(measurement.model.strictly(measurement), x, measurement.measured)
+        if (
+            measurement.noise is None
+        ):  # R depends on the state, so only here is it seen to be singular
+            shape = jnp.where(R.singular, jnp.nan, shape)
+        return Gram(R.whiten @ H), shape
+
+    (of_mean, of_shape), varies = expect_and_varies(at, predicted.weights, predicted.states)
+    return MeasurementInformation(of_mean + of_shape, varies, {})

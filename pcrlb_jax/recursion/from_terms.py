@@ -1,0 +1,72 @@
+"""The recursion in its own right, for terms that a user has made or changed."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pcrlb_jax._backend import Matrix, call, eliminated, factor
+from pcrlb_jax._util import DOUBTS, InputError, arrays, poison, row_of, slack, warn
+from pcrlb_jax.recursion.step import Terms, pcrlb_step, run_recursion
+from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED
+
+
+def covariance_recursion(prior: Any, terms: Terms) -> Float[Array, "T+1 n n"]:
+    """The covariances J⁻¹ that follow from J⁺ = I + (Q + F (J + C)⁻¹ Fᵀ)⁻¹, the prior's first.
+
+    It works under `jax.jit`, `vmap` and `grad`. There, unusable terms give NaN and no error.
+
+    Args:
+        prior: `(n, n)`, the inverse of the prior's information. It may be singular.
+        terms: each of shape `(T, n, n)`, or `(n, n)` if it is the same at every step.
+
+    Example:
+        >>> one = jnp.eye(1)
+        >>> terms = pcrlb.Terms(F=one, Q=one, C=0 * one, I=jnp.stack([one, 0 * one]))
+        >>> print(pcrlb.covariance_recursion(one, terms)[:, 0, 0].round(3))
+        [1.    0.667 1.667]
+    """
+    if not isinstance(terms, Terms):
+        raise InputError(f"terms is a {type(terms).__name__}. Give pcrlb.Terms(F, Q, C, I).")
+    given: dict[str, Any] = {
+        k: arrays.floats(f"terms.{k}", v) for k, v in vars(terms).items() if v is not None
+    }
+    prior, shape = arrays.floats("prior", prior), max((v.shape for v in given.values()), key=len)
+    square = len(shape) == 3 and shape[1:] == shape[:0:-1] == prior.shape
+    if not square or any(value.shape not in (shape, prior.shape) for value in given.values()):
+        shapes = ", ".join(f"{name} {value.shape}" for name, value in given.items())
+        raise InputError(
+            f"prior has shape {prior.shape}, and the terms {shapes}. Give a prior of shape (n, n), "
+            "and terms of shape (T, n, n) or (n, n), at least one of them with the axis T."
+        )
+    args = arrays.in_working_precision((prior, Terms(**given)))
+    covariances, usable, precise = call(_checked, False, *args, shape)
+    if not arrays.is_traced(covariances):
+        if not usable.all():
+            raise InputError(
+                f"The recursion fails at step {usable.argmin()}. Give a prior and terms that are "
+                "finite, with all but F symmetric and positive semi-definite."
+            )
+        if not precise.all():
+            warn(DOUBTS["low_precision"].format(where=f"step {precise.argmin()}"))
+    return covariances
+
+
+def _checked(prior: Matrix, terms: Terms, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    terms = jax.tree.map(lambda each: jnp.broadcast_to(each, shape), terms)
+    step = partial(pcrlb_step, solve=eliminated)
+    found = run_recursion(prior[None], row_of(terms, np.s_[:, None]), step)
+    covariances, valid = found.covariances[:, 0], jax.vmap(lambda matrix: factor(matrix).valid)
+    # A mean of Hessians may be indefinite, so C and I need only leave a covariance.
+    usable = valid(terms.Q) & _is_symmetric(terms.C) & _is_symmetric(terms.I)
+    usable = jnp.cumsum(~(jnp.pad(usable, (1, 0), constant_values=True) & valid(covariances))) == 0
+    precise = found.rounding[:, 0] < ROUNDING_ALLOWED
+    return poison(~usable)[:, None, None] * covariances, usable, precise
+
+
+def _is_symmetric(rows: Float[Array, "T n n"]) -> Bool[Array, " T"]:
+    gaps, sizes = (jnp.abs(each).max(axis=(1, 2)) for each in (rows - rows.mT, rows))
+    return gaps <= slack(rows.dtype) * sizes

@@ -1,0 +1,74 @@
+"""A model at one step of one record: as the library reads it, and as a user's extension does."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+from pcrlb_jax._backend import Factor
+from pcrlb_jax.distributions import Distribution
+from pcrlb_jax.statespace.clutter import Cluttered
+from pcrlb_jax.statespace.detection import MissedDetections
+from pcrlb_jax.statespace.kernels import State, Step
+from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.traced import TracedModel
+from pcrlb_jax.statespace.transition import SwitchingTransition, Transition
+
+
+class StepContext(NamedTuple):
+    """All that one step needs, and that no particle changes."""
+
+    transition: Transition
+    measurement: Measurement
+
+    @property
+    def model(self) -> TracedModel:
+        return self.transition.model
+
+    @property
+    def step(self) -> Step:
+        return self.transition.step
+
+    def of(self, model: TracedModel | None) -> "StepContext":
+        """Return the context with this model. A stack of contexts has none, to share one."""
+        return StepContext._make(replace(part, model=model) for part in self)
+
+
+def step_context(
+    model: TracedModel, step: Step, y: Array, Q: Factor | None = None, definite: bool = False
+) -> StepContext:
+    """Bind a model to a step and its `y`. This is where modes, misses and clutter are composed."""
+    moves = SwitchingTransition if model.modes else Transition
+    measures = Cluttered if model.clutter else MissedDetections if model.detector else Measurement
+    return StepContext(moves.at(model, step, Q, definite), measures.at(model, step, y))
+
+
+class StepModel:
+    """The model at one step of one record, as your own filter or bound gets it.
+
+    Each method takes one state, of shape `(n,)`. Use `jax.vmap` for many.
+
+    Attributes:
+        step: the `Step`, with the model's `params`.
+        y: this step's measurement, with NaN for what was not measured.
+
+    Example:
+        >>> def predict(model: pcrlb.StepModel, x, key):
+        ...     return model.transition(x).sample(key)
+    """
+
+    def __init__(self, _measurement: Measurement) -> None:
+        self._measurement, self._model = _measurement, _measurement.model
+        self.step, self.y = self._model.with_params(_measurement.step), _measurement.given
+
+    def transition(self, x: State) -> Distribution:
+        """Return the distribution of the state after `x`, which has `sample` and `log_prob`."""
+        return self._model.transition(x, self.step)
+
+    def measurement(self, x: State) -> Distribution:
+        """Return the distribution of the whole measurement of `x`."""
+        return self._model.measurement(x, self.step)
+
+    def log_likelihood(self, x: State) -> Float[Array, ""]:
+        """Return log p(y | x), with regard to gaps, angles, missed detections and clutter."""
+        return self._measurement.log_likelihood(x) + self._measurement.log_constant

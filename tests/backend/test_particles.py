@@ -1,0 +1,112 @@
+"""Whatever a user writes, `each` gives what `jax.vmap` gives: values, Jacobians and gradients."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pcrlb_jax._backend.lanes import unroll
+from pcrlb_jax._backend.lanes.batch import Particles
+from pcrlb_jax._backend.particles import map_particles
+
+pytestmark = pytest.mark.optimised
+
+RNG = np.random.default_rng(0)
+A, TERRAIN, WIDE = RNG.normal(size=(4, 4)), RNG.normal(size=(30, 30)), RNG.normal(size=(20, 4))
+
+BINARY = [jnp.power, jnp.fmod, jnp.maximum, jnp.minimum, jnp.arctan2, jnp.divide, jnp.subtract]
+BINARY += [jnp.less, jnp.greater_equal, jnp.not_equal, jnp.logical_and, jnp.logical_or]
+
+
+@jax.custom_jvp
+def straight_through(x):
+    return jnp.round(x)
+
+
+straight_through.defjvp(lambda x, dx: (straight_through(*x), *dx))
+
+
+FUNCTIONS = {
+    "matrices": lambda x: A @ x + x @ jnp.outer(x, x).T + jnp.kron(jnp.eye(2), A[:2, :2]) @ x,
+    "einsum": lambda x: jnp.einsum(
+        "bij,jb->ib", jnp.outer(x[:2], x).reshape(2, 2, 2), x.reshape(2, 2)
+    ),
+    "norms": lambda x: jnp.array(
+        [jnp.linalg.norm(x[1::2]), jnp.hypot(x[0], x[2]), x.mean(), x.max(), x.prod()]
+    ),
+    "angles": lambda x: jnp.array(
+        [jnp.arctan2(x[0], x[1]), jnp.arctan(x[2] / x[3]), x[0] % 0.3, jnp.arctan2(0.0, x[0])]
+    ),
+    "updates": lambda x: (
+        x.at[1].set(x[0] ** 2).at[jnp.array([0, 0, 3])].add(x[:3]).at[2:].multiply(x[0])
+    ),
+    "subscripts": lambda x: jnp.concatenate(
+        [x[jnp.array([3, -1, 0])], jnp.roll(x, 1), jnp.pad(x[:1], 1), x[-1:]]
+    ),
+    "out of range": lambda x: x.at[jnp.array([1, 9])].get(mode="fill", fill_value=2.0),
+    "moving index": lambda x: x[jnp.argmax(x)] * jnp.sort(x),
+    "branches": lambda x: (
+        jnp.where(x > 0, x, 0) + jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x) + jnp.clip(x, -1, 0.5)
+    ),
+    "loop": lambda x: jax.lax.fori_loop(0, 3, lambda _, x: jnp.tanh(A @ x), x),
+    "solve": lambda x: jnp.linalg.solve(jnp.diag(2 + x**2) + 0.1 * A, x),
+    "map": lambda x: jax.scipy.ndimage.map_coordinates(TERRAIN, [15 + x[0], 15 + x[1]], order=1),
+    "wide": lambda x: jnp.tanh(WIDE @ x),
+    "through wide": lambda x: WIDE.T @ jax.nn.relu(WIDE @ x),
+    "custom rule": lambda x: straight_through(3 * x) * jax.lax.stop_gradient(x),
+    "integers": lambda x: (x * 3).astype(int) // 2 + jnp.arange(4) / 2 * x + jnp.sum(x > 0),
+    "complex": lambda x: jnp.abs(jnp.exp(1j * x[0]) * (x[1] + 1j * x[2])),
+    "beside a scalar": lambda x: jnp.array(
+        [
+            op(*pair)
+            for op in BINARY
+            for pair in ((x[0] ** 2, jnp.sqrt(2.0)), (jnp.sqrt(2.0), x[0] ** 2))
+        ]
+    ).reshape(6, 4),
+    "linear part": lambda x: A @ x + jnp.sin(x) * x[::-1] + x * jnp.sqrt(2.0) + jnp.diag(x) @ x,
+    "constant": lambda x: jnp.array([1.0, 0.0]) + x[:0].sum(),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_equals_vmap(name):
+    function, states = FUNCTIONS[name], np.random.default_rng(1).normal(size=(7, 4))
+
+    def both(x):
+        return function(x), jax.jacfwd(function)(x)
+
+    def unrolled(states):
+        return tuple(map(Particles.to_array, map_particles(both, Particles.from_array(states))))
+
+    for found, expected in zip(
+        jax.jit(unrolled)(states), jax.jit(jax.vmap(both))(states), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["angles", "custom rule", "updates"])
+def test_gradients_pass_through(name):
+    function, states = FUNCTIONS[name], np.random.default_rng(1).normal(size=(7, 4))
+    found = jax.jit(
+        jax.grad(
+            lambda x: Particles.to_array(map_particles(function, Particles.from_array(x))).sum()
+        )
+    )(states)
+    assert_allclose(
+        found, jax.jit(jax.grad(lambda x: jax.vmap(function)(x).sum()))(states), rtol=1e-11
+    )
+
+
+def test_a_function_over_the_budget_is_mapped_whole(monkeypatch):
+    monkeypatch.setattr(unroll, "_BUDGET", 0)
+    states = np.random.default_rng(1).normal(size=(7, 4))
+    slopes, values = map_particles(lambda x: (A, A @ x), Particles.from_array(jnp.asarray(states)))
+    assert slopes.differs
+    assert_allclose(Particles.to_array(values), states @ A.T)
+
+
+def test_a_linear_jacobian_is_known_not_to_vary():
+    states = Particles.from_array(jnp.ones((7, 4)))
+    assert not map_particles(jax.jacfwd(lambda x: A @ x.at[0].add(x[1])), states).differs
+    assert map_particles(jax.jacfwd(jnp.sin), states).differs
