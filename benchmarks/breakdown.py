@@ -106,7 +106,7 @@ def main() -> None:
     label_the_parts()
     spy(compilation, "_compile", lambda f, *a: programs.append(found := f(*a)) or found)
     spy(ChunkedReduce, "_step", lambda f, *a: chunks.append(lambda: f(*a)) or f(*a))
-    spy(ChunkedReduce, "_in_threads", lambda f, *a: folds.append(seconds_of(f, *a)) or a[0]._totals)
+    spy(ChunkedReduce, "_totals_of", lambda f, *a: folds.append(seconds_of(f, *a)) or a[0]._totals)
     job()
     code = max((each.as_text() for each in programs), key=lambda text: text.count("part"))
 

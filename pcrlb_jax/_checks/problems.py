@@ -90,8 +90,7 @@ def problem(
         live = np.ones((1, length), bool) if plan.own.live is None else plan.own.live
         repeated = (plan.clocks[:, 2:] == plan.clocks[:, 1:-1]) & live[:, 1:]
         plan.faults["repeated_times"] = repeated.__array_namespace__().pad(repeated.any(0), (2, 0))
-    traced = arrays.is_traced((model, plan, jax.device_put(0)))  # under `jax.jit`, even that is
-    return Problem(model, plan, records, traced)
+    return Problem(model, plan, records, arrays.under_transformation((model, plan)))
 
 
 def measurements(

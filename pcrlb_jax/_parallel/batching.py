@@ -1,6 +1,7 @@
 """From a function that adds one block to one group's total, to programs for many."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from pcrlb_jax._parallel.layout import Block
 _AXIS = "records"
 
 
+@functools.cache
 def by_rows(devices: tuple[Any, ...]) -> NamedSharding:
     """Return the sharding that gives each device an equal part of the first axis."""
     return NamedSharding(Mesh(np.array(devices), _AXIS), PartitionSpec(_AXIS))

@@ -1,70 +1,41 @@
 """Stream the records through compiled code, a chunk at a time, into a total for each group."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from pcrlb_jax._backend import call, compiled, on_cpu
-from pcrlb_jax._parallel.batching import (
-    ScanOverBlocks,
-    VmapOverGroups,
-    by_rows,
-    whole_on,
-    with_data,
-)
+from pcrlb_jax._backend import compiled
+from pcrlb_jax._parallel.batching import by_rows, whole_on, with_data
 from pcrlb_jax._parallel.checkpoint import Checkpoint
-from pcrlb_jax._parallel.layout import Block, Load, Share, group_count, shape_of
+from pcrlb_jax._parallel.layout import Block
 from pcrlb_jax._parallel.progress import progress
 from pcrlb_jax._parallel.resources import Resources
-from pcrlb_jax._tracing import lapack
+from pcrlb_jax._parallel.waves import Reducer, Task
 from pcrlb_jax._tracing.fingerprints import fingerprint
 from pcrlb_jax._tracing.frozen import fingerprints_in
 from pcrlb_jax._util import is_out_of_memory
 
-_KEPT_NUMBERS = 2**27  # by a gradient, over all records
 _ALIGNMENT = 64  # bytes, at which XLA reads a NumPy array in place
 
 
-class Task(NamedTuple):
-    """`add(total, block, *shared)` over each group's blocks, from `empty`."""
-
-    add: Callable[..., Any]
-    empty: Any
-    shared: tuple
-    data: Any  # a row for each record that this process holds, or one for all
-    records: int  # in all processes
-    reruns: int  # the first groups are reduced again with `block.rerun` set; those totals come last
-    load: Load
-    traced: bool
-    share: Share = Share()
+def reducer(task: Task, resources: Resources, checkpoint: Checkpoint | None = None) -> Reducer:
+    """Return what runs the task: from the host, unless a user's transformation traces it."""
+    return Reducer(task, resources) if task.traced else ChunkedReduce(task, resources, checkpoint)
 
 
-class ChunkedReduce:
-    """It starts to compile when built. Groups run in waves, of as many as one call holds."""
+class ChunkedReduce(Reducer):
+    """It runs the waves from host threads, and starts to compile when it is built."""
 
     def __init__(
         self, task: Task, resources: Resources, checkpoint: Checkpoint | None = None
     ) -> None:
-        self._task, self._checkpoint = task, checkpoint
-        self._groups, devices = group_count(task.records), resources.devices
-        self._count = count = self._groups + task.reruns
-        if on_cpu() and lapack.may_be_called_in(task.shared):
-            devices = devices[:1]
-        longest = max(1, *map(len, self._members(task.records)))
-        load = task.load if task.traced else task.load._replace(trail=0)
-        self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk)
-        self._program = VmapOverGroups(task.add, devices[: shape.devices])
-        self._waves = [np.arange(i, i + shape.width) for i in range(0, count, shape.width)]
-        self.result_shape = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), task.empty
-        )
-        if task.traced:
-            return
+        super().__init__(task, resources)
+        shape, self._checkpoint = self._shape, checkpoint
         rows = len(self._waves) * shape.width
         self._totals = jax.tree.map(lambda x: _zeros((rows, *x.shape), x.dtype), task.empty)
         self._done, self._goal = np.zeros(rows, np.int64), np.zeros((), np.int64)
@@ -93,50 +64,8 @@ class ChunkedReduce:
         """The number of records that the last `run` was given, even before a restart."""
         return int(self._goal)
 
-    def run(self, records: int) -> Any:
-        """The groups' totals, stacked. A later call with more `records` adds only those."""
-        members, count = self._members(records), self._count
-        members += [()] * (len(self._waves) * self._shape.width - count)
-        totals = (
-            self._in_one_program(members)
-            if self._task.traced
-            else self._in_threads(members, records)
-        )
-        return jax.tree.map(lambda x: x[:count], totals)
-
-    def _members(self, records: int) -> list[Sequence[int]]:
-        groups = [*range(self._groups), *range(self._task.reruns)]
-        return [self._task.share.members(group, self._groups, records) for group in groups]
-
-    def _blocks(self, wave: np.ndarray, waiting: list[Sequence[int]], turn: int) -> Block:
-        """A block for each group of the wave, as yet without data."""
-        size = self._shape.block
-        ids = np.full((len(wave), size), self._task.share.first, np.int32)
-        real = np.zeros(ids.shape, bool)
-        for row, members in enumerate(waiting):
-            taken = members[turn * size : (turn + 1) * size]
-            if len(taken):
-                ids[row], real[row, : len(taken)] = taken[-1], True
-                ids[row, : len(taken)] = _as_array(taken)
-        return Block._make([ids, real, (wave >= self._groups) & real[:, 0], None])
-
-    def _turns(self, waiting: list[Sequence[int]]) -> range:
-        return range(-(-max(map(len, waiting)) // self._shape.block))
-
-    def _in_one_program(self, members: list[Sequence[int]]) -> Any:
-        task, width, turns = self._task, self._shape.width, self._turns(members)
-        waves = [
-            _stacked([self._blocks(wave, [members[i] for i in wave], turn) for turn in turns])
-            for wave in self._waves
-        ]
-        blocks, empty = _stacked(waves), _stacked([task.empty] * width)
-        several = len(waves) * len(turns) > 1  # forgetting the only chunk would save nothing
-        forgets = several and blocks.ids.size * task.load.trail > _KEPT_NUMBERS
-        program = ScanOverBlocks(self._program, forgets)
-        return call(program, True, empty, blocks, task.data, *task.shared)
-
-    def _in_threads(self, members: list[Sequence[int]], records: int) -> Any:
-        """XLA gives up Python's lock while it runs."""
+    def _totals_of(self, members: list[Sequence[int]], records: int) -> Any:
+        """A later call adds only the further records. XLA gives up Python's lock while it runs."""
         x64, self._goal[...] = jax.enable_x64.value, records
 
         def reduce(wave: np.ndarray) -> None:
@@ -199,14 +128,6 @@ class ChunkedReduce:
 
 def _placed(tree: Any, sharding: Any) -> Any:
     return jax.tree.map(lambda x: jax.device_put(x, sharding) if eqx.is_array(x) else x, tree)
-
-
-def _stacked(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *rows: np.stack(rows), *trees)
-
-
-def _as_array(ids: Sequence[int]) -> Any:
-    return np.arange(ids.start, ids.stop, ids.step) if isinstance(ids, range) else ids
 
 
 def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -19,7 +19,6 @@ from pcrlb_jax._util.arrays import (
 from pcrlb_jax._util.components import Groups
 from pcrlb_jax._util.errors import InputError, blamed, is_out_of_memory, warn, without_gradient
 from pcrlb_jax._util.faults import DOUBTS, ERRORS, KINDS, NAMING, PARTS, overflow
-from pcrlb_jax._util.figures import COLOURS, new_figure
 from pcrlb_jax._util.named_params import require_known
 from pcrlb_jax._util.output_files import output_path, whole_or_nothing
 from pcrlb_jax._util.saving import FORMAT

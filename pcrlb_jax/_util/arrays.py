@@ -48,6 +48,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def under_transformation(tree: Any) -> bool:
+    """Return whether any leaf is traced, or the caller runs inside a user's `jax.jit`."""
+    return is_traced((tree, jax.device_put(0)))  # under `jax.jit`, even that is
+
+
 def may_have_gaps(array: Numbers) -> bool:
     """Return whether an array holds NaN, or is traced and so might."""
     return is_traced(array) or bool(np.isnan(np.asarray(array)).any())

@@ -19,7 +19,7 @@ from pcrlb_jax.information.prior import prior_covariances
 from pcrlb_jax.recursion.jackknife import Sizes, dominated, groups_left, standard_error
 from pcrlb_jax.recursion.pooling import Pooled, Pooling
 from pcrlb_jax.recursion.step import Recursion
-from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED, inverse
+from pcrlb_jax.recursion.updates import inverse
 from pcrlb_jax.statespace.run_context import RunContext
 from pcrlb_jax.statespace.traced import TracedModel
 
@@ -115,7 +115,7 @@ def _of_recursion(
 ) -> Float[Array, "T kinds"]:
     """Return the faults that pooling and the recursion show. `groups` has axes (T, K, groups)."""
     found = {kind: met.any(axis=1) for kind, met in pooled.faults.items()}
-    found["low_precision"] = ~(recursion.rounding[1:, 0] < ROUNDING_ALLOWED)
+    found["low_precision"] = recursion.imprecise[1:]
     if model.findings.transition.estimator == "hessian":
         valid = map_steps(lambda P: jax.vmap(factor)(P).valid, recursion.covariances[1:])
         found["indefinite"] |= ~(valid & jnp.isfinite(recursion.rounding[1:])).all(axis=1)

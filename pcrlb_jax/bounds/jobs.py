@@ -8,6 +8,7 @@ from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.across_processes import joined
 from pcrlb_jax._checks.filter_choice import prepared
 from pcrlb_jax._checks.problems import Problem, Timing
+from pcrlb_jax._parallel.checkpoint import Checkpoint
 from pcrlb_jax._parallel.layout import Share
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._tracing.fingerprints import fingerprint
@@ -124,7 +125,7 @@ def _among_all(
     inputs = plan.steps.u if plan.own.u is None else plan.own.u[0]
     form = None if inputs is None else (inputs.shape[1:], inputs.dtype)
     steps = len(plan.steps.k) if filter is None else None  # only measured records may be ragged
-    require_agreement(resources, {"shapes of inputs or states": str((form, steps))})
+    _require_agreement(resources, {"shapes of inputs or states": str((form, steps))})
     return joined(problem, data, processes)
 
 
@@ -134,7 +135,7 @@ ACROSS_PROCESSES = (
 )
 
 
-def common_identity(job: Job, key: Any) -> dict[str, str]:
+def _common_identity(job: Job, key: Any) -> dict[str, str]:
     """Return a hash for each thing that the result depends on, and that processes have alike."""
     problem, plan = job.problem, job.problem.schedule
     options = job.filter, problem.model.findings.information, job.rtol, job.data is None
@@ -149,19 +150,24 @@ def common_identity(job: Job, key: Any) -> dict[str, str]:
     }
 
 
-def identity(job: Job, key: Any) -> dict[str, str]:
-    """Return a hash for each thing that this process's part of the result depends on."""
-    return common_identity(job, key) | {
-        "number of processes": str((job.share.rank, job.share.processes)),
-        "records": _hashed((job.data, job.problem.schedule.own, job.share.places)),
-    }
+def checkpoint_of(job: Job, key: Any) -> Checkpoint | None:
+    """Return the job's checkpoint, if it has one, once all processes are known to agree on it."""
+    resources = job.resources
+    if resources.checkpoint is None and resources.processes.count == 1:
+        return None
+    _require_agreement(resources, common := _common_identity(job, key))
+    if resources.checkpoint is None:
+        return None
+    own = {"number of processes": str((job.share.rank, job.share.processes))}
+    own["records"] = _hashed((job.data, job.problem.schedule.own, job.share.places))
+    return Checkpoint(resources.checkpoint, common | own)
 
 
 def _hashed(tree: Any) -> str:
     return fingerprint(jax.tree.leaves(tree)).digest
 
 
-def require_agreement(resources: Resources, mine: dict[str, str]) -> None:
+def _require_agreement(resources: Resources, mine: dict[str, str]) -> None:
     """Refuse a call whose processes differ in any of these hashes."""
     told = resources.processes.exchange(hashes=list(mine.values()))
     for index, name in enumerate(mine):

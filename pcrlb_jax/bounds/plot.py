@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util import InputError, new_figure
+from pcrlb_jax._util import InputError
+from pcrlb_jax._util.figures import new_figure
 from pcrlb_jax.bounds.fields import BoundFields
 from pcrlb_jax.bounds.table import title
 

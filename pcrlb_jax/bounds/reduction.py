@@ -1,4 +1,4 @@
-"""The spine as a task for `ChunkedReduce`: what one block of records adds to its group's totals."""
+"""The spine as a task for `_parallel`: what one block of records adds to its group's totals."""
 
 import math
 from functools import partial
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from pcrlb_jax._backend import call, map_records
 from pcrlb_jax._parallel.layout import Block, Load, least_round
-from pcrlb_jax._parallel.reduce import Task
+from pcrlb_jax._parallel.waves import Task
 from pcrlb_jax._util import prepended, row_of
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.bounds.spine import Observers, Totals, merge, record_totals

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import call, compiled
 from pcrlb_jax._checks import footprint, problems
-from pcrlb_jax._parallel.checkpoint import Checkpoint
 from pcrlb_jax._parallel.layout import Share, least_round
-from pcrlb_jax._parallel.reduce import ChunkedReduce
+from pcrlb_jax._parallel.reduce import reducer
+from pcrlb_jax._parallel.waves import Reducer
 from pcrlb_jax._util import KINDS, InputError, arrays, report
 from pcrlb_jax.bounds import jobs, stopping
 from pcrlb_jax.bounds.estimate import Estimate, estimate
@@ -62,10 +62,8 @@ def compute(job: Job, key: Any, keep_replicates: bool = False) -> Outcome:
     footprint.of_bound(problem, job.sizes)
     run = problem.run_context(key, (job.data, job.filter, job.custom), job.gaps)
     job = _transformable(job) if run.traced else job
-    if job.resources.processes.count > 1:
-        jobs.require_agreement(job.resources, jobs.common_identity(job, key))
-    path, task = job.resources.checkpoint, task_of(job, run)
-    reduce = ChunkedReduce(task, job.resources, path and Checkpoint(path, jobs.identity(job, key)))
+    checkpoint, task = jobs.checkpoint_of(job, key), task_of(job, run)
+    reduce = reducer(task, job.resources, checkpoint)
     finish = _finisher(job, run, reduce.result_shape, keep_replicates)
     groups, found, count = _in_rounds(job, run, reduce, finish, least_round(task.load))
     history, status = kept(job, run, groups, found, count)
@@ -97,7 +95,7 @@ def _transformable(job: Job) -> Job:
 
 
 def _in_rounds(
-    job: Job, run: RunContext, reduce: ChunkedReduce, finish: _Finish, unit: int
+    job: Job, run: RunContext, reduce: Reducer, finish: _Finish, unit: int
 ) -> tuple[Totals, Estimate, int]:
     """Run one round, or as many as `rtol` takes, in whole `unit`s. The last result counts them."""
     count, repeats = job.sizes.records, job.sizes.runs // job.sizes.records

@@ -3,6 +3,7 @@
 from pcrlb_jax.distributions.base import (
     Analytic,
     Distribution,
+    Fisher,
     Parametric,
     Value,
     fisher,

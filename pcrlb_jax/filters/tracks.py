@@ -12,8 +12,9 @@ from pcrlb_jax._backend import Matrix, Scalar, call, map_records
 from pcrlb_jax._checks import footprint
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._parallel.layout import Block, Load, group_count
-from pcrlb_jax._parallel.reduce import ChunkedReduce, Task
+from pcrlb_jax._parallel.reduce import reducer
 from pcrlb_jax._parallel.resources import Resources
+from pcrlb_jax._parallel.waves import Task
 from pcrlb_jax._util import KINDS, Numbers, Status, arrays, poison, row_of, spoiled, tabulate
 from pcrlb_jax.diagnostics.culprit import Explainer
 from pcrlb_jax.diagnostics.filter_health import health_of
@@ -62,7 +63,7 @@ def run_tracks(
         load=Load.of(filter.size, rows, n, m, math.prod(records.shape[2:]), own_terms=True),
         traced=run.traced,
     )
-    tracks = ChunkedReduce(task, resources).run(count)
+    tracks = reducer(task, resources).run(count)
     args = tracks, run, count, plan.faults, plan.own.live, isinstance(filter, BootstrapFilter)
     found = call(_finish, run.traced, *args)
     explain = Explainer(run, filter, range(count), plan.own, records)

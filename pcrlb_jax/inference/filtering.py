@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import Particles, RandomStream, WeightedSample, scan_steps
+from pcrlb_jax._backend import Particles, RandomStream, WeightedSample
 from pcrlb_jax._util import without_gradient
 from pcrlb_jax.statespace.measurement import Measurement
 from pcrlb_jax.statespace.run_context import Record, RunContext
@@ -70,7 +70,7 @@ class Sampler(eqx.Module):
     name: ClassVar[str]
     differentiable: ClassVar[bool] = True
     follows_modes: ClassVar[bool] = False
-    has_particles: ClassVar[bool] = True  # so that a gradient cannot keep every step
+    has_particles: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -103,14 +103,11 @@ def run_filter(
     sampler: Sampler, record: Record, summarise: Callable[[StepSamples], Any]
 ) -> tuple[WeightedSample, Any, Any]:
     """Return the sample of the prior, the sampler's last state, and `summarise` of every step."""
-    sampler, record = sampler.guarded((sampler, record)) if record.run.traced else (sampler, record)
 
-    def step(state: Any, row: tuple[StepContext, Any]) -> tuple[Any, Any]:
-        stacked, own = row
-        context = stacked.of(record.run.model)
-        state, info = sampler.step(state, context, own)
+    def step(state: Any, context: StepContext, row: Any) -> tuple[Any, Any]:
+        state, info = sampler.step(state, context, row)
         return state, summarise(sampler.samples(info, context))
 
+    sampler, record = sampler.guarded((sampler, record))
     prior, state, rows = sampler.init(record)
-    recompute = record.run.traced and sampler.has_particles
-    return prior, *scan_steps(step, state, (record.contexts, rows), recompute)
+    return prior, *record.scan(step, state, rows, sampler.has_particles)

@@ -1,5 +1,6 @@
 """The terms of a transition whose noise has a closed form, but may vary or be singular."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,11 +14,13 @@ from pcrlb_jax._backend import (
     expect_if,
     gram,
     map_particles,
+    map_terms,
 )
 from pcrlb_jax.distributions import fisher
 from pcrlb_jax.inference.filtering import StepSamples
 from pcrlb_jax.information.means import NoiseMeans, TransitionInformation
 from pcrlb_jax.recursion.updates import null_space_component
+from pcrlb_jax.statespace.kernels import State
 
 
 def transition_in_closed_form(samples: StepSamples) -> TransitionInformation:
@@ -35,6 +38,12 @@ def transition_in_closed_form(samples: StepSamples) -> TransitionInformation:
     (C, noise), varies = expect_and_varies(at, weights, *each)
     span = infinite_information_range(found.jacobian, centre, noise.nullity > 0, Q.null, weights)
     return TransitionInformation(centre, None, C, span, noise, varies or found.jacobian.differs)
+
+
+def at_smoothed_states(jacobian: Callable[[State], Matrix], samples: StepSamples) -> Particles:
+    """Return each smoothed state's Jacobian, in a form that `infinite_information_range` reads."""
+    (states, weights), reused = samples.smoothed, not samples.context.transition.definite
+    return map_terms(jacobian, weights, states, reused=reused)
 
 
 def infinite_information_range(

@@ -9,20 +9,14 @@ Any other noise, and sensors that miss, reduce to the same terms in the files be
 """
 
 import jax
-import jax.numpy as jnp
 
-from pcrlb_jax._backend import (
-    Gram,
-    Matrix,
-    RandomStream,
-    WeightedSample,
-    expect,
-    expect_and_varies,
-    map_terms,
-)
-from pcrlb_jax.distributions import fisher
+from pcrlb_jax._backend import Gram, Matrix, RandomStream, WeightedSample, expect, expect_and_varies
 from pcrlb_jax.inference.filtering import StepSamples
-from pcrlb_jax.information.closed_form import infinite_information_range, transition_in_closed_form
+from pcrlb_jax.information.closed_form import (
+    at_smoothed_states,
+    infinite_information_range,
+    transition_in_closed_form,
+)
 from pcrlb_jax.information.derivatives import (
     measurement_from_draws,
     observed_information,
@@ -58,18 +52,16 @@ def information_terms(samples: StepSamples) -> StepInformation:
 
 
 def transition_information(samples: StepSamples) -> TransitionInformation:
-    """Return F and C, from the smoothed states. They are taken about a typical state's Jacobian."""
-    transition, (states, weights) = samples.context.transition, samples.smoothed
+    """Return F and C, from the smoothed states. D is a Jacobian less a typical state's."""
+    transition, weights = samples.context.transition, samples.smoothed.weights
     if transition.traits.sampled:
         return transition_from_draws(samples)
     if (Q := transition.noise) is None:
         return transition_in_closed_form(samples)
-    f = transition.model.strictly(lambda x: transition(x)._centre)
-    jacobians = map_terms(jax.jacfwd(f), weights, states, reused=not transition.definite)
+    jacobians = at_smoothed_states(jax.jacfwd(transition.mean_function()), samples)
     centre, deviations = jacobians.about(samples.typical)
     D, C = expect(lambda D: (D, Gram(Q.whiten @ D)), weights, deviations)
-    singular = None if transition.definite else Q.singular
-    span = infinite_information_range(jacobians, centre, singular, Q.null, weights)
+    span = infinite_information_range(jacobians, centre, transition.singular, Q.null, weights)
     return TransitionInformation(centre, D, C, span, None, jacobians.differs)
 
 
@@ -81,11 +73,7 @@ def expected_fisher_information(
         return measurement_from_draws(measurement, predicted, stream)
 
     def at(x: State) -> tuple[Gram, Matrix]:
-        H, R, shape = fisher(measurement.model.strictly(measurement), x, measurement.measured)
-        if (
-            measurement.noise is None
-        ):  # R depends on the state, so only here is it seen to be singular
-            shape = jnp.where(R.singular, jnp.nan, shape)
+        H, R, shape = measurement.fisher(x)  # Gaussian noise with a fixed R has no shape's part
         return Gram(R.whiten @ H), shape
 
     (of_mean, of_shape), varies = expect_and_varies(at, predicted.weights, predicted.states)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 from pcrlb_jax._backend import Matrix, call, eliminated, factor
 from pcrlb_jax._util import DOUBTS, InputError, arrays, poison, row_of, slack, warn
 from pcrlb_jax.recursion.step import Terms, pcrlb_step, run_recursion
-from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED
 
 
 def covariance_recursion(prior: Any, terms: Terms) -> Float[Array, "T+1 n n"]:
@@ -43,15 +42,15 @@ def covariance_recursion(prior: Any, terms: Terms) -> Float[Array, "T+1 n n"]:
             "and terms of shape (T, n, n) or (n, n), at least one of them with the axis T."
         )
     args = arrays.in_working_precision((prior, Terms(**given)))
-    covariances, usable, precise = call(_checked, False, *args, shape)
+    covariances, usable, imprecise = call(_checked, False, *args, shape)
     if not arrays.is_traced(covariances):
         if not usable.all():
             raise InputError(
                 f"The recursion fails at step {usable.argmin()}. Give a prior and terms that are "
                 "finite, with all but F symmetric and positive semi-definite."
             )
-        if not precise.all():
-            warn(DOUBTS["low_precision"].format(where=f"step {precise.argmin()}"))
+        if imprecise.any():
+            warn(DOUBTS["low_precision"].format(where=f"step {imprecise.argmax()}"))
     return covariances
 
 
@@ -63,8 +62,7 @@ def _checked(prior: Matrix, terms: Terms, shape: tuple[int, ...]) -> tuple[Array
     # A mean of Hessians may be indefinite, so C and I need only leave a covariance.
     usable = valid(terms.Q) & _is_symmetric(terms.C) & _is_symmetric(terms.I)
     usable = jnp.cumsum(~(jnp.pad(usable, (1, 0), constant_values=True) & valid(covariances))) == 0
-    precise = found.rounding[:, 0] < ROUNDING_ALLOWED
-    return poison(~usable)[:, None, None] * covariances, usable, precise
+    return poison(~usable)[:, None, None] * covariances, usable, found.imprecise
 
 
 def _is_symmetric(rows: Float[Array, "T n n"]) -> Bool[Array, " T"]:

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import product, solved
 from pcrlb_jax._util import prepended
-from pcrlb_jax.recursion.updates import Solve, conditioned, update_predict_update
+from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED, Solve, conditioned, update_predict_update
 
 Covariances = Float[Array, "*batch n n"]
 
@@ -51,6 +51,11 @@ class Recursion(NamedTuple):
     covariances: Float[Array, "T+1 B n n"]
     last: Float[Array, "B n n"]
     rounding: Float[Array, "T+1 B"]  # the relative error that it may add to a variance
+
+    @property
+    def imprecise(self) -> Bool[Array, " T+1"]:
+        """Where rounding matters in the first of the recursions."""
+        return ~(self.rounding[:, 0] < ROUNDING_ALLOWED)
 
 
 def pcrlb_step(P: Covariances, terms: Terms, solve: Solve = solved) -> tuple[Covariances, Array]:

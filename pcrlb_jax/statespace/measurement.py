@@ -20,7 +20,15 @@ from pcrlb_jax._backend import (
     map_particles,
 )
 from pcrlb_jax._util import arrays
-from pcrlb_jax.distributions import Distribution, Factored, Value, log_peak, marginal
+from pcrlb_jax.distributions import (
+    Distribution,
+    Factored,
+    Fisher,
+    Value,
+    fisher,
+    log_peak,
+    marginal,
+)
 from pcrlb_jax.statespace.kernels import Additive, State, Step, Traits
 from pcrlb_jax.statespace.traced import TracedModel
 
@@ -93,6 +101,13 @@ class Measurement(eqx.Module):
         """Return log p(y | x), less `log_constant`."""
         law = self(x)
         return law._log_density(self.y_near(law), self.measured)
+
+    def fisher(self, x: State) -> Fisher:
+        """Return the information about `x` in closed form. It is NaN if R is singular there."""
+        found = fisher(self.model.strictly(self), x, self.measured)
+        if self.noise is not None:  # that R is checked once, and not for each particle
+            return found
+        return found._replace(shape=jnp.where(found.noise.singular, jnp.nan, found.shape))
 
     def log_likelihoods(self, states: Particles) -> Float[Array, " N"]:
         """Return the `log_likelihood` of each particle."""

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from pcrlb_jax._backend import Factor, Matrix, Particles, RandomStream, factor, gram, move, threefry
+from pcrlb_jax._backend import (
+    Factor,
+    Matrix,
+    Particles,
+    RandomStream,
+    factor,
+    gram,
+    move,
+    scan_steps,
+    threefry,
+)
 from pcrlb_jax._util import all_finite, row_of, tabulate
 from pcrlb_jax.distributions import Distribution, Factored, Gaussian, Parametric, fisher
 from pcrlb_jax.statespace.kernels import Step
@@ -108,6 +118,15 @@ class Record(NamedTuple):
         """Return `function(context, *row)` for each step, stacked."""
         model = self.run.model
         return jax.vmap(lambda own, *row: function(own.of(model), *row))(self.contexts, *rows)
+
+    def scan(self, step: Callable, state: Any, rows: Any, large: bool) -> tuple[Any, Any]:
+        """Act as `lax.scan` of `step(state, context, row)`. A gradient recomputes a `large` one."""
+
+        def bound(state: Any, row: tuple[StepContext, Any]) -> tuple[Any, Any]:
+            context, own = row
+            return step(state, context.of(self.run.model), own)
+
+        return scan_steps(bound, state, (self.contexts, rows), large and self.run.traced)
 
     def counts(self, rows: int) -> Float[Array, " rows"]:
         """Return how many records this is at each of T steps, or of T + 1 with the prior."""

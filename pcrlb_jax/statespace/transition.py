@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax._backend import Factor, Particles, RandomStream, factor, move
 from pcrlb_jax._util import row_of
@@ -46,6 +46,15 @@ class Transition(eqx.Module):
     def noises(self) -> Factor | None:
         """Q's factor; or with modes, a stack of each mode's."""
         return self.noise
+
+    @property
+    def singular(self) -> Bool[Array, ""] | None:
+        """Whether an additive noise's Q is singular; or None if it is known not to be."""
+        return None if self.definite or self.noise is None else self.noise.singular
+
+    def mean_function(self) -> Callable[[State], State]:
+        """Return f, of an additive transition, ready to be differentiated."""
+        return self.model.strictly(lambda x: self(x)._centre)
 
     def propagate(self, parents: Particles, stream: RandomStream) -> Particles:
         """Return a draw of each parent's next state."""

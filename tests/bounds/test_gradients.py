@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._parallel import reduce
+from pcrlb_jax._parallel import waves
 from tests.oracles import grid_bound, scalar_bound
 from tests.support import sigmas, walk
 
@@ -314,7 +314,7 @@ def test_forgetting_each_block_changes_no_gradient_and_keeps_memory_flat(monkeyp
         return jax.jit(slope).lower(2.0).compile()
 
     kept = compiled(1000)
-    monkeypatch.setattr(reduce, "_KEPT_NUMBERS", 0)
+    monkeypatch.setattr(waves, "_KEPT_NUMBERS", 0)
     forgotten = compiled(1000)
     assert_allclose(forgotten(2.0), kept(2.0), rtol=1e-9)
     sizes = [program.memory_analysis().temp_size_in_bytes for program in (forgotten, kept)]

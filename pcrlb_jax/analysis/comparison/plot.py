@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from pcrlb_jax._util import COLOURS, new_figure
+from pcrlb_jax._util.figures import COLOURS, new_figure
 from pcrlb_jax.analysis.comparison.scores import ComparisonFields, GroupErrors
 
 _MARKERS = "os^Dv<>"

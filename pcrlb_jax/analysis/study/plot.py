@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util import COLOURS, new_figure
+from pcrlb_jax._util.figures import COLOURS, new_figure
 
 
 def plot_sensitivity(times: np.ndarray, groups: dict[str, dict[str, np.ndarray]]) -> Figure:

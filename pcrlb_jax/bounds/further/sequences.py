@@ -11,7 +11,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._backend import Seed, branch_seed, sandwich, threefry, uniform_draws
 from pcrlb_jax._util import rounding, row_of
@@ -58,20 +58,18 @@ def averaged(
     The first replicate runs all the sequences. The others differ from it as they do on one batch,
     and each that leaves out a group of records leaves out a share of the sequences too.
     """
-    count, size = _count(cases, view), len(start)
-    batches = -(-count // BATCH) or groups * -(-view.sequences // (groups * BATCH))
-    if cases.nested is not None:
-        batches = cases.nested.chances.shape[1] // BATCH
+    source = (_FromChain if cases.nested is None else _Simulated)(cases, view)
+    size, batches, listed = len(start), source.batches(groups), source.count > 0
     tasks = (
         np.r_[np.arange(size), np.zeros(batches, int)],
-        np.r_[np.full(size, batches * (count > 0)), np.arange(batches)],
-        np.r_[np.zeros(size, bool), np.full(batches, count > 0)],
+        np.r_[np.full(size, batches * listed), np.arange(batches)],
+        np.r_[np.zeros(size, bool), np.full(batches, listed)],
     )
-    totals, weights, errors = _run(recursion, start, cases, view, tasks)
+    totals, weights, errors = source.run(recursion, start, tasks)
     rough, total, weight = totals[:size] / weights[:size], totals[size:], weights[size:]
     mean = total.sum(axis=0) / weight.sum(axis=0)
     changes = rough - rough[0]
-    if not count:
+    if not listed:
         total, weight = (x.reshape(groups, -1, *x.shape[1:]).sum(axis=1) for x in (total, weight))
         without = (total.sum(axis=0) - total) / (weight.sum(axis=0) - weight)
         changes = changes.at[1 : groups + 1].add(without - mean)
@@ -82,68 +80,91 @@ def roughly(recursion: Recurse, start: Float[Array, "V n n"], cases: Cases, view
     """Return each replicate's mean over one batch of sequences, the same for all."""
     size = len(start)
     tasks = np.arange(size), np.zeros(size, int), np.zeros(size, bool)
-    totals, weights, _ = _run(recursion, start, cases, view, tasks)
+    totals, weights, _ = _FromChain(cases, view).run(recursion, start, tasks)
     return (totals / weights).swapaxes(0, 1)
 
 
-def _count(cases: Cases, view: View) -> int:
-    if cases.nested is not None:
+class _FromChain:
+    """Sequences that are drawn, or listed if they are few. One compiled program does both."""
+
+    def __init__(self, cases: Cases, view: View) -> None:
+        self.cases, self.view, self.length = cases, view, len(cases.terms.F)
+
+    @property
+    def count(self) -> int:
+        return enumerable(self.view, self.length, self.cases.chain, self.cases.sensors)
+
+    def batches(self, groups: int) -> int:
+        return -(-self.count // BATCH) or groups * -(-self.view.sequences // (groups * BATCH))
+
+    def modes(self, batch: Array, uniform: Array, exact: Array, listed: Array) -> tuple:
+        """Return a batch's modes, the probability of each switch, and the draws for its sensors."""
+        return *_modes(self.cases.chain, uniform[:, 0], exact, listed), uniform[:, 1:]
+
+    def finished(self, batch: Array, rows: Rows, weights: Array) -> tuple[Rows, Array]:
+        return rows, weights
+
+    def run(self, recursion: Recurse, start: Array, tasks: tuple) -> tuple:
+        """Return the sums of each task, which names a replicate, a batch and if it is listed."""
+
+        def one(task: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            replicate, batch, exact = task
+            terms, chances, drawn_by = self._terms(replicate, batch, exact)
+            ratios = chances / jnp.where(exact | (drawn_by == 0), 1, drawn_by)
+            weights = jnp.cumprod(jnp.pad(ratios, ((1, 0), (0, 0)), constant_values=1), axis=0)
+            weights = weights[jnp.where(exact, self.length, self.view.last_steps(self.length))]
+            weights *= ~exact | (_members(batch) < self.count)
+            rows, errors = recursion(jnp.broadcast_to(start[replicate], terms.F.shape[1:]), terms)
+            rows, weights = self.finished(batch, rows, weights[..., None, None])
+            return (weights * rows).sum(axis=1), weights.sum(axis=1), errors.max(axis=1)
+
+        return jax.lax.map(jax.checkpoint(one), tasks)
+
+    def _terms(self, replicate: Array, batch: Array, exact: Array) -> tuple[Terms, Array, Array]:
+        """Return the terms along each, and each step's probability: now, and as it was drawn."""
+        cases, count = self.cases, self.cases.terms.F.shape[1]
+        own, sensors = cases.of_replicates(replicate), _sensors(self.view, cases.sensors)
+        uniform = _stratified(branch_seed(cases.seed, batch), (self.length, 1 + sensors))
+        steps, radix = np.arange(self.length)[:, None], count * 2**sensors
+        digits = jnp.zeros((self.length, BATCH), jnp.int32)
+        if self.count:
+            digits = _members(batch) // radix**steps % radix
+        modes, chances, uniform = self.modes(batch, uniform, exact, digits % count)
+        terms, drawn_by = row_of(own.terms, (steps, modes)), jax.lax.stop_gradient(chances)
+        if not sensors:
+            return terms, chances, drawn_by
+
+        each, parts, pattern = row_of(own.sensors, (steps, modes))
+        first = row_of(cases.of_replicates(jnp.array(0)).sensors, (steps, modes))
+        usual = jax.lax.stop_gradient(first.chances)
+        listed = (digits[..., None] // count >> np.arange(sensors)) % 2 == 1
+        seen = jnp.where(exact, listed, uniform.mT < usual)
+        gains = seen / jnp.where(each < NEVER, 1, each)
+        I = pattern + jnp.sum(gains[..., None, None] * parts, axis=2)
+        now, drawn = (jnp.where(seen, p, 1 - p).prod(axis=2) for p in (each, usual))
+        return replace(terms, I=I), chances * now, drawn_by * drawn
+
+
+class _Simulated(_FromChain):
+    """The sequences of modes along each of which a cloud of paths was simulated."""
+
+    @property
+    def count(self) -> int:
         return 0
-    return enumerable(view, len(cases.terms.F), cases.chain, cases.sensors)
 
+    def batches(self, groups: int) -> int:
+        return self.cases.terms.F.shape[1] // BATCH
 
-def _run(recursion: Recurse, start: Array, cases: Cases, view: View, tasks: tuple) -> tuple:
-    """For each task, which names a replicate, a batch and whether it enumerates: its sums."""
-    length = len(cases.terms.F)
+    def modes(self, batch: Array, uniform: Array, exact: Array, listed: Array) -> tuple:
+        assert self.cases.nested is not None
+        own = _members(batch)
+        return own[None], self.cases.nested.chances[:, own], uniform[:, 1:, PARENTS]
 
-    def one(task: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        replicate, batch, exact = task
-        terms, chances, drawn_by = _sequences(cases, view, replicate, batch, exact)
-        ratios = chances / jnp.where(exact | (drawn_by == 0), 1, drawn_by)
-        weights = jnp.cumprod(jnp.pad(ratios, ((1, 0), (0, 0)), constant_values=1), axis=0)
-        weights = weights[jnp.where(exact, length, view.last_steps(length))]
-        weights *= ~exact | (_members(batch) < _count(cases, view))
-        rows, errors = recursion(jnp.broadcast_to(start[replicate], terms.F.shape[1:]), terms)
-        if cases.nested is not None:
-            weights *= jnp.array(_EXTRAPOLATING)
-            if cases.nested.jacobians is not None and view.outputs:
-                rows = sandwich(cases.nested.jacobians[:, _members(batch)], rows)
-        weights = weights[..., None, None]
-        return (weights * rows).sum(axis=1), weights.sum(axis=1), errors.max(axis=1)
-
-    return jax.lax.map(jax.checkpoint(one), tasks)
-
-
-def _sequences(
-    cases: Cases, view: View, replicate: Array, batch: Array, exact: Bool[Array, ""]
-) -> tuple[Terms, Float[Array, "T B"], Float[Array, "T B"]]:
-    """The terms along each; and each step's probability, in this replicate and as it was drawn."""
-    (length, count), own = cases.terms.F.shape[:2], cases.of_replicates(replicate)
-    sensors = _sensors(view, cases.sensors)
-    uniform = _stratified(branch_seed(cases.seed, batch), (length, 1 + sensors))
-    steps, radix = np.arange(length)[:, None], count * 2**sensors
-    digits = jnp.zeros((length, BATCH), jnp.int32)
-    if _count(cases, view):
-        digits = _members(batch) // radix**steps % radix
-    if cases.nested is None:
-        modes, chances = _modes(cases.chain, uniform[:, 0], exact, digits % count)
-    else:
-        modes, chances = _members(batch)[None], cases.nested.chances[:, _members(batch)]
-        uniform = uniform[..., PARENTS]
-    terms = row_of(own.terms, (steps, modes))
-    drawn_by = jax.lax.stop_gradient(chances)
-    if not sensors:
-        return terms, chances, drawn_by
-    each, parts, pattern = row_of(own.sensors, (steps, modes))
-    first = row_of(cases.of_replicates(jnp.array(0)).sensors, (steps, modes))
-    usual = jax.lax.stop_gradient(first.chances)
-    listed = (digits[..., None] // count >> np.arange(sensors)) % 2 == 1
-    seen = jnp.where(exact, listed, uniform[:, 1:].mT < usual)
-    I = pattern + jnp.sum(
-        (seen / jnp.where(each < NEVER, 1, each))[..., None, None] * parts, axis=2
-    )
-    odds = [jnp.where(seen, p, 1 - p).prod(axis=2) for p in (each, usual)]
-    return replace(terms, I=I), chances * odds[0], drawn_by * odds[1]
+    def finished(self, batch: Array, rows: Rows, weights: Array) -> tuple[Rows, Array]:
+        assert self.cases.nested is not None
+        if self.view.outputs and (jacobians := self.cases.nested.jacobians) is not None:
+            rows = sandwich(jacobians[:, _members(batch)], rows)
+        return rows, weights * jnp.array(_EXTRAPOLATING)[:, None, None]
 
 
 def _members(batch: Int[Array, ""]) -> Int[Array, " B"]:

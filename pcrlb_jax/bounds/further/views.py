@@ -42,7 +42,7 @@ class Price(NamedTuple):
 @if_memory_runs_out("Use fewer sequences or steps.")
 def compute(function: Callable[..., Any], history: History, status: Status, *args: Any) -> Any:
     """Return `function(history, *args, may_collapse)`, compiled."""
-    traced = arrays.is_traced((history, status, jax.device_put(0)))
+    traced = arrays.under_transformation((history, status))
     may_collapse = traced or bool(np.asarray(status["collapsed"]).any())
     history = arrays.in_working_precision(history)  # it may have been saved in the other
     found = call(function, traced, history, *args, may_collapse)

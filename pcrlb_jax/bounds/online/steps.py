@@ -38,7 +38,6 @@ from pcrlb_jax.information.terms import expected_fisher_information, information
 from pcrlb_jax.recursion.jackknife import Sizes, standard_error
 from pcrlb_jax.recursion.pooling import Pooling
 from pcrlb_jax.recursion.statistics import InformationStatistics
-from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED
 from pcrlb_jax.statespace.detection import MissedDetections
 from pcrlb_jax.statespace.kernels import State, Step
 from pcrlb_jax.statespace.run_context import PARTICLES, RunContext, share
@@ -167,8 +166,7 @@ def _advanced(context: StepContext, P: Array, runs: InformationStatistics) -> tu
     shared: Any = () if Q is None else (model.process_noise(step)[None], Q.null[None])
     pooled, recursion = posterior_bound(P, row_of(runs, np.s_[:, None]), Pooling(SIZES, 1, *shared))
     found = row_of(pooled.faults, (0, 0)) | {"invalid_times": ~(context.step.dt >= 0)}
-    found["low_precision"] = ~(recursion.rounding[1, 0] < ROUNDING_ALLOWED)
-    return recursion.last, tabulate(found)
+    return recursion.last, tabulate(found | {"low_precision": recursion.imprecise[1]})
 
 
 def _seeds(state: OnlineState, step: Step) -> UInt32[Array, "runs 2"]:

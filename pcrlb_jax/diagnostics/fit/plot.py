@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util import InputError, new_figure
+from pcrlb_jax._util import InputError
+from pcrlb_jax._util.figures import new_figure
 from pcrlb_jax.diagnostics.fit.verdict import Verdict
 
 _AT_ODDS = 0.25  # filters whose predictions differ by half a standard deviation
