@@ -116,7 +116,7 @@ def prepared(filter: Any, problem: Problem, written: Model, y: tuple, thinning: 
     model, step = problem.model, problem.schedule.example_step()
     _require_support(filter, model)
     if isinstance(filter, UsersFilter):
-        counts = {filter.size, filter.size // thinning}
+        counts = dict.fromkeys([filter.size, filter.size // thinning])
         filter = filter.frozen(model, step, arrays.example(*y), counts)
     elif isinstance(filter, GuidedFilter) and filter.proposal is not None:
         step = step._replace(params=eqx.combine(model.params, written.params))

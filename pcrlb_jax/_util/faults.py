@@ -102,7 +102,8 @@ ERRORS = {
     ),
     "invalid_filter": (
         "Your filter's pairs are not usable at {where}. Its states and weights must be finite, and "
-        "its weights not negative and not all zero. Take them from logs with jax.nn.softmax."
+        "its weights not negative and not all zero. Turn log weights into weights with "
+        "jax.nn.softmax."
     ),
     "dependent_sensors": (
         "The noises of different sensors are not independent at {where}. List correlated "
@@ -124,8 +125,9 @@ ERRORS = {
         "Otherwise use more particles or records, or float64."
     ),
     "invalid_bound": (
-        "Your bound is not finite, or has a negative variance, at {where}. Look for an overflow in "
-        "its expectation, or a division by zero in its finish."
+        "Your bound is not finite, or has a negative variance, at {where}. Look for an overflow, a "
+        "division by zero, NaN in model.y or for an unknown parameter in params, or the log_prob "
+        "of a transition that has no noise in some direction, as for unknown parameters or dt = 0."
     ),
 }
 DOUBTS = {
@@ -191,6 +193,10 @@ DOUBTS = {
         "as in Laplace noise, the Hessian is wrong and the score, which is the default, is right. "
         "Otherwise sample and log_prob describe different distributions, or the density has an "
         "edge, and neither is right.",
+    ),
+    "untested_formula": (
+        "The measurement's fisher_information could not be tested by {where}, since its draws are "
+        "nearly always the same. The bound relies on it: check it against information='score'."
     ),
     "few_pairs": (
         "pairs='diagonal' leaves fewer than 5 effective pairs at {where}: the process noise is "

@@ -18,6 +18,7 @@ from pcrlb_jax._util import InputError, arrays, blamed, usual_rules
 from pcrlb_jax.distributions import score_function_weight, working
 from pcrlb_jax.inference.filtering import Sampler, StepSamples
 from pcrlb_jax.inference.kalman import GaussianFilter
+from pcrlb_jax.inference.samples import FilterStepInfo
 from pcrlb_jax.information.derivatives import expect_on_support
 from pcrlb_jax.information.statistic import Statistic
 from pcrlb_jax.recursion.jackknife import Sizes, replicate_means
@@ -75,7 +76,7 @@ class FrozenBound(Statistic):
         given = partial(self.expectation, model, measurement.step, measurement.measured)
         (states, weights), fresh = samples.filtered, samples.stream.branch(Purpose.EXPECTATIONS)
         parents = samples.parents
-        if samples.info is not None:
+        if isinstance(samples.info, FilterStepInfo):
             return expect_on_support(partial(given, measurement.y), weights, parents, states)
 
         def on_a_path(previous: State, state: State, randomness: Array) -> Any:

@@ -175,11 +175,12 @@ class Bound(BoundFields):
         return self.status["unknown_error"] > 0
 
     def _kept(self) -> History:
+        if self._history is None and table.CUSTOM in self.kind:
+            raise InputError("This Bound is by your own formula. Compute it again without bound=.")
         if self._history is None:
             raise InputError(
-                "This Bound is your own formula's, or was loaded from a file without its "
-                "information sums. Only a .npz file of format 3 or later has them: compute the "
-                "usual bound again, and save it as .npz."
+                "This Bound was loaded from a file without its information sums. Only a .npz file "
+                "of format 3 or later has them: compute the bound again, and save it as .npz."
             )
         if self.rmse.ndim != 2:
             raise InputError("This Bound is stacked. Call its methods inside jax.vmap.")

@@ -1,11 +1,17 @@
 """The method of Tulsyan, Huang, Gopaluni and Forbes (2013), from measurements to the bound.
 
 Tichavský's recursion, J⁺ = D22 − D12ᵀ (J + D11)⁻¹ D12, needs expectations over the true states.
-The paper takes them over each record's posterior instead, and then averages over the records:
+The paper takes them over the posterior of each record, which is one sequence of measurements, and
+then averages over the records:
 
     filter  →  information terms  →  merge  →  recursion
 
-We keep the terms (F, Q, C, I), which give D11 = C + Fᵀ Q⁻¹ F, D12 = −Fᵀ Q⁻¹ and D22 = Q⁻¹ + I.
+Our terms are the mean Jacobian F of the motion, its noise Q, the information C in the spread of
+that Jacobian, and the measurement's information I. They give
+
+    D11 = C + Fᵀ Q⁻¹ F        D12 = −Fᵀ Q⁻¹        D22 = Q⁻¹ + I
+
+Records are first merged into up to 40 groups, so that a jackknife over those gives the error bars.
 Read on in `inference/filtering.py`, `inference/bootstrap.py`, `information/terms.py` and
 `recursion/step.py`. True paths and Gaussian filters take the particle filter's place unchanged.
 """
@@ -23,7 +29,7 @@ from pcrlb_jax.recursion.statistics import InformationStatistics, merge_statisti
 from pcrlb_jax.recursion.step import Recursion, run_recursion
 from pcrlb_jax.statespace.run_context import Record, RunContext
 
-Observers = dict[str, Statistic]  # anything else that is to be summed over the records
+Observers = dict[str, Statistic]  # further sums over the records, such as diagnostics
 
 
 class Totals(NamedTuple):
@@ -52,8 +58,8 @@ def merge(parts: Totals, run: RunContext, observers: Observers) -> Totals:
 
 
 def posterior_bound(
-    prior: Array, groups: InformationStatistics, pooling: Pooling
+    start: Array, groups: InformationStatistics, pooling: Pooling
 ) -> tuple[Pooled, Recursion]:
-    """Merge all groups of records, and only then run the recursion: average first, invert after."""
+    """Merge all the groups, and only then run the recursion from `start`, which is J₀⁻¹."""
     pooled = pooling.merge(groups)
-    return pooled, run_recursion(prior, pooled.terms)
+    return pooled, run_recursion(start, pooled.terms)

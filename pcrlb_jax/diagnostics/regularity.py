@@ -6,6 +6,7 @@ positive evidence: where the model is not finite, the computation itself reports
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import Matrix, RandomStream, branch_seed, diagonal, gram
 from pcrlb_jax._util import KINDS, arrays, rounding, row_of, tabulate
-from pcrlb_jax.distributions import Distribution, Transformed, fisher, noisy_part
+from pcrlb_jax.distributions import Distribution, Mask, Transformed, fisher, noisy_part
 from pcrlb_jax.inference.filtering import StepSamples
 from pcrlb_jax.information.derivatives import curvature, takes_no_step
 from pcrlb_jax.information.statistic import Statistic
@@ -99,6 +100,8 @@ def check_regularity(run: RunContext, pairs: Float[Array, "T 2 n"], for_bound: b
     by_step = jax.lax.map(at_step, row_of((run.record().contexts, pairs), rows))
     of_prior = examine("prior", lambda _: model.prior, jnp.zeros(0), None)
     table = jnp.zeros((length + 1, len(KINDS)))
+    untested = jnp.all(by_step.pop("untested_formula_measurement", False))  # at every step
+    by_step["untested_formula"] = untested & (rows == rows[-1])
     return table.at[rows + 1].set(tabulate(by_step)).at[0].set(tabulate(of_prior))
 
 
@@ -130,35 +133,35 @@ def _spread(values: Float[Array, "draws m"]) -> Float[Array, " m"]:
 def _of_information(subject: _Subject, has_formula: bool) -> Faults:
     law, x, n = subject.law, subject.x, len(subject.x)
     size = n + subject.is_state * subject.values.shape[1]
+    # Counts that are nearly always the same show too little of their distribution.
+    varied = jnp.mean(subject.values[1:] != subject.values[:-1], axis=0) > _VARIED
+    used = varied if has_formula and law(x)._discrete and law(x)._has_marginals else None
 
-    def estimates(value: Array, randomness: Array) -> list[Array]:
+    def estimate(name: str, value: Array, randomness: Array) -> Matrix:
         def log_density(shift: Array) -> Array:
             moved = value + shift[n:] if subject.is_state else value
-            return law(x + shift[:n])._log_density_near(moved, None, randomness)
+            return law(x + shift[:n])._log_density_near(moved, used, randomness)
 
-        [[score]] = curvature(log_density, "score", size)
-        [[other]] = (
-            [[_formula(subject)]] if has_formula else curvature(log_density, "hessian", size)
-        )
-        return [score, other]
+        [[found]] = curvature(log_density, name, size)
+        return found
 
-    scores, others = jax.vmap(estimates)(subject.values, subject.randomness)
-    squares = diagonal(scores)
-    # Counts that are nearly always the same show too little of their distribution.
-    varied = jnp.all(jnp.mean(subject.values[1:] != subject.values[:-1], axis=0) > _VARIED)
-    heavy = _heavy_tailed(squares)
-    return {
+    def estimates(name: str) -> Float[Array, "draws size size"]:
+        return jax.vmap(partial(estimate, name))(subject.values, subject.randomness)
+
+    scores, telling = estimates("score"), varied.all() if used is None else varied.any()
+    heavy = _heavy_tailed(squares := diagonal(scores))
+    differ = _differ(scores, _formula(subject, used) if has_formula else estimates("hessian"))
+    found = {
         "irregular": _has_moving_edge(subject) | _is_flat(subject, squares),
         "dominated": heavy,
-        "wrong_formula" if has_formula else "disagreeing": varied
-        & ~heavy
-        & _differ(scores, others),
     }
+    found["wrong_formula" if has_formula else "disagreeing"] = telling & ~heavy & differ
+    return found | ({"untested_formula": ~telling} if has_formula and law(x)._discrete else {})
 
 
-def _formula(subject: _Subject) -> Matrix:
+def _formula(subject: _Subject, used: Mask) -> Matrix:
     """Return the information that a closed form states about the same shifts."""
-    jacobian, noise, shape = fisher(subject.law, subject.x, None)
+    jacobian, noise, shape = fisher(subject.law, subject.x, used)
     extra = len(jacobian) * subject.is_state
     rows = noise.whiten @ jnp.hstack([jacobian, -jnp.eye(len(jacobian), extra)])
     return gram(rows) + jnp.pad(shape, (0, extra))

@@ -4,6 +4,7 @@ from pcrlb_jax.distributions.base import (
     Analytic,
     Distribution,
     Fisher,
+    Mask,
     Parametric,
     Value,
     fisher,

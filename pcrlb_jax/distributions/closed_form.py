@@ -53,16 +53,14 @@ class UsersClosedForm(Foreign, Parametric):
 
     def __init__(self, name: str, given: ClosedForm) -> None:
         super().__init__(name, given)
-        usage = f"It takes no argument, and each of its entries is a number or {(self._size,)}."
-        with blamed(f"{name}'s parameters", usage):
+        kind, each = type(given).__name__, f"each a number or of shape {(self._size,)}"
+        with blamed(f"{kind}.parameters", f"Return a list of them, {each}."):
             k = len(jax.eval_shape(lambda: self._parameters))
-        with blamed(f"{name}'s fisher_information", usage):
+        usage = f"Return {k} rows of {k} entries, as in [[a, b], [b, c]] or [[a]], {each}."
+        with blamed(f"{kind}.fisher_information", usage):
             shape = jax.eval_shape(self._information).shape[:2]
         if shape != (k, k):
-            raise InputError(
-                f"{name}'s fisher_information has {shape[0]} rows of {shape[1]}, for {k} "
-                f"parameters. Return {k} rows of {k} entries."
-            )
+            raise InputError(f"{kind}.fisher_information has the shape {shape}. {usage}")
 
     @property
     def _is_users_closed_form(self) -> bool:

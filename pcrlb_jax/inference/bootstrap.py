@@ -1,6 +1,8 @@
 """The bootstrap filter, which is the paper's Algorithm 1: predict, weigh, resample.
 
-Every other particle filter is a subclass with an `update` of its own.
+Each particle keeps its parent, so that the weighted pairs sample p(x_{k-1}, x_k | y_{1:k}). The
+paper's Section IV-B reaches that density at a cost of N², as `pairs=` does here. Every other
+particle filter is a subclass with an `update` of its own.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -79,7 +81,7 @@ class BootstrapFilter(Sampler):
         return state, FilterStepInfo(prediction, pairs, resample, self.pairing)
 
     def samples(self, info: FilterStepInfo, context: StepContext) -> StepSamples:
-        """Add the one-step smoother of the paper's Section IV-B to what the step has found."""
+        """Return the samples of a step. By default, the smoothed one is the weighted parents."""
         prediction, pairs = info.prediction, info.pairs
         return StepSamples(
             context,

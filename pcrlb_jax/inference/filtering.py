@@ -1,4 +1,4 @@
-"""The one loop over a record's steps, for particle filters, Gaussian filters and true paths."""
+"""The one loop over a record, which is one sequence of measurements or of true states."""
 
 import abc
 from collections.abc import Callable
@@ -32,7 +32,7 @@ class StepSamples(NamedTuple):
     parents: Particles  # the state from which each filtered one came
     typical: Int[Array, ""]  # the index of some particle in the bulk
     stream: RandomStream  # for further draws, with an id for each particle
-    info: Any = None  # whatever else the sampler's step has found
+    info: Any = None  # a filter's own account of its step; None for states that are known
 
     @staticmethod
     def of(
@@ -67,7 +67,7 @@ class Start(NamedTuple):
 class Sampler(eqx.Module):
     """Anything that gives weighted samples of a record's states, one step after another."""
 
-    name: ClassVar[str]
+    name: ClassVar[str] = ""  # as `filter=` spells it
     differentiable: ClassVar[bool] = True
     follows_modes: ClassVar[bool] = False
     has_particles: ClassVar[bool] = True
@@ -78,7 +78,7 @@ class Sampler(eqx.Module):
         """The number of states in its samples of one record, as far as memory is concerned."""
 
     def record(self, run: RunContext, index: Array, own: Any, data: Any, real: Array) -> Record:
-        """Return the record with this index, whose `data` are its measurements."""
+        """Return a record, from its `own` times and inputs and its measurements, the `data`."""
         return run.record(index, own, data)._replace(real=real)
 
     @abc.abstractmethod
@@ -87,10 +87,10 @@ class Sampler(eqx.Module):
 
     @abc.abstractmethod
     def step(self, state: Any, context: StepContext, row: Any) -> tuple[Any, Any]:
-        """Return the next state, and the information from which `samples` are made."""
+        """Take one step, with its `row` from `init`. Return the next state, and what was found."""
 
     def samples(self, info: Any, context: StepContext) -> StepSamples:
-        """Return the samples of a step, from the information that `step` has returned."""
+        """Return the samples of a step, from what `step` has found."""
         return info
 
     def guarded(self, tree: Any) -> Any:

@@ -35,7 +35,6 @@ def simulate_paths(record: Record) -> tuple[Float[Array, "T+1 B n"], Int[Array, 
 class TruePaths(Sampler):
     """Each state stands `repeats` times in the samples, with fresh draws for each."""
 
-    name: ClassVar[str] = ""
     follows_modes: ClassVar[bool] = True
 
     repeats: int = eqx.field(static=True, default=1)

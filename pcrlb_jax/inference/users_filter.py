@@ -28,7 +28,7 @@ class WeightedPairs(NamedTuple):
 
     Attributes:
         parents, children: `(N, n)`, each particle's state before the step and after it.
-        weights: `(N,)`. They need not sum to one.
+        weights: `(N,)`, and not their logs. They need not sum to one.
         log_evidence: your estimate of log p(y_k | y_{1:k-1}). By default, the bootstrap's.
 
     Example:
@@ -100,7 +100,8 @@ class UsersFilter(BootstrapFilter):
         ours = self.update(prediction, context)
         # Our own pairs stand in for unusable ones, so that the model is not blamed for them.
         weights = found.weights / found.weights.sum()
-        usable = all_finite((found.parents, found.children, weights)) & (weights >= 0).all()
+        usable = all_finite((found.parents, found.children, weights))
+        usable &= (found.weights >= 0).all()
         parents, children = (
             Particles.from_array(jnp.where(usable, theirs, stand_in.to_array()))
             for theirs, stand_in in ((found.parents, ours.parents), (found.children, ours.children))
@@ -127,7 +128,9 @@ def _programs(
         with usual_rules():
             own = StepModel(step_context(model, step, y).measurement)
         after, pairs = written.step(state, own, key)
-        pairs = jax.tree.map(working, WeightedPairs(*pairs))
+        if not isinstance(pairs, WeightedPairs):
+            raise InputError(f"{name}.step must return its next state, and then its WeightedPairs.")
+        pairs = jax.tree.map(working, pairs)
         wanted = WeightedPairs(states, states, arrays.example(count), pairs.log_evidence)
         _require_shapes(f"{name}.step's pairs", pairs, wanted)
         _require_shapes(f"{name}.step's state", after, state)
@@ -135,7 +138,9 @@ def _programs(
 
     with blamed(f"{name}.init", "It is called as init(particles, key)."):
         init = freeze(lambda *args: written.init(*args), states, key)
-    with blamed(f"{name}.step", "It is called as step(state, model, key), and returns two values."):
+    with blamed(
+        f"{name}.step", "It is called as step(state, model, key), and returns (state, pairs)."
+    ):
         state = jax.eval_shape(Frozen.__call__, init, states, key)
         return init, freeze(one_step, state, model, step, y, key)
 

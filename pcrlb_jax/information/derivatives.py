@@ -24,6 +24,7 @@ from pcrlb_jax._backend import (
 from pcrlb_jax.distributions import Distribution, score_function_weight
 from pcrlb_jax.inference.filtering import StepSamples
 from pcrlb_jax.inference.resampling import resampled_indices, resampled_weights
+from pcrlb_jax.inference.samples import FilterStepInfo
 from pcrlb_jax.inference.smoother import over_pairs
 from pcrlb_jax.information.means import (
     MeasurementInformation,
@@ -80,8 +81,8 @@ def measurement_from_draws(
 def transition_from_draws(samples: StepSamples) -> TransitionInformation:
     """Return the transition's terms, from one fresh successor of each smoothed state."""
     transition, (parents, weights) = samples.context.transition, samples.smoothed
-    if (
-        samples.info is not None
+    if isinstance(
+        samples.info, FilterStepInfo
     ):  # after a resample, N draws count in full however uneven the weights
         seed = branch_seed(samples.stream.seed, Purpose.FRESH_PARENTS)
         indices = resampled_indices("systematic", weights, seed)

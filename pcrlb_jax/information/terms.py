@@ -5,13 +5,15 @@ For x' = f(x) + v and y = h(x') + w, with Gaussian noises of covariances Q and R
     F = E[∂f/∂x]    C = E[(∂f/∂x − F)ᵀ Q⁻¹ (∂f/∂x − F)]    over x_{k-1} given y_{1:k}
     I = E[∂h/∂xᵀ R⁻¹ ∂h/∂x]                                over x_k given y_{1:k-1}
 
-Any other noise, and sensors that miss, reduce to the same terms in the files beside this one.
+Unless `pairs=` asks for the paper's smoother, x_{k-1} is each particle's own parent. Any other
+noise, and sensors that miss, reduce to the same terms in the files beside this one.
 """
 
 import jax
 
 from pcrlb_jax._backend import Gram, Matrix, RandomStream, WeightedSample, expect, expect_and_varies
 from pcrlb_jax.inference.filtering import StepSamples
+from pcrlb_jax.inference.samples import FilterStepInfo
 from pcrlb_jax.information.closed_form import (
     at_smoothed_states,
     infinite_information_range,
@@ -41,7 +43,8 @@ def information_terms(samples: StepSamples) -> StepInformation:
     transition, measurement = samples.context
     if isinstance(transition, SwitchingTransition):
         return in_each_mode(information_terms, transition, samples)
-    if samples.model.findings.information in DERIVATIVES and samples.info is not None:
+    by_particles = isinstance(samples.info, FilterStepInfo)
+    if by_particles and samples.model.findings.information in DERIVATIVES:
         return observed_information(samples)  # the paper's Algorithm 2
     motion = transition_information(samples)
     if isinstance(measurement, MissedDetections):
@@ -52,14 +55,14 @@ def information_terms(samples: StepSamples) -> StepInformation:
 
 
 def transition_information(samples: StepSamples) -> TransitionInformation:
-    """Return F and C, from the smoothed states. D is a Jacobian less a typical state's."""
+    """Return F = centre + E[D] and C, where D is a smoothed state's Jacobian less a typical one."""
     transition, weights = samples.context.transition, samples.smoothed.weights
     if transition.traits.sampled:
         return transition_from_draws(samples)
     if (Q := transition.noise) is None:
         return transition_in_closed_form(samples)
     jacobians = at_smoothed_states(jax.jacfwd(transition.mean_function()), samples)
-    centre, deviations = jacobians.about(samples.typical)
+    centre, deviations = jacobians.about(samples.typical)  # so that C loses no digits
     D, C = expect(lambda D: (D, Gram(Q.whiten @ D)), weights, deviations)
     span = infinite_information_range(jacobians, centre, transition.singular, Q.null, weights)
     return TransitionInformation(centre, D, C, span, None, jacobians.differs)

@@ -4,7 +4,8 @@
        = I + (Q + F (J + C)⁻¹ Fᵀ)⁻¹
 
 We carry P = J⁻¹ through the second form. It inverts neither Q nor P, and subtracts no two large
-matrices, so it holds for a singular Q and in float32.
+matrices, so it holds for a singular Q and in float32. B recursions run side by side: the bound's
+own, and those that give its error bars.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,8 @@ class Terms(eqx.Module):
         Q: the covariance of the process noise.
         C: the information in how the Jacobian varies between states. A linear model has none.
         I: the mean Fisher information of the measurement.
-        infinite_information_range: C is infinite on this matrix's range, which takes a singular Q.
+        infinite_information_range: a matrix on whose range C is infinite. It is zero unless Q
+            is singular.
 
     Example:
         >>> bound = pcrlb.from_simulation(pcrlb.models.local_level(), steps=3, sequences=2)

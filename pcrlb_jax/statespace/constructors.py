@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from pcrlb_jax._util import InputError, arrays
+from pcrlb_jax._util import InputError, arrays, warn
 from pcrlb_jax.distributions import Distribution, adopt
 from pcrlb_jax.statespace.kernels import (
     Additive,
@@ -143,7 +143,12 @@ def _model(
 
 
 def _driven(name: str, function: Any, noise_name: str, noise: Any) -> Driven:
-    return Driven(as_function(name, function), continuous(noise_name, noise), (name, noise_name))
+    if (law := continuous(noise_name, noise))._is_users_closed_form:
+        warn(
+            f"{noise_name} has a fisher_information, which nonadditive does not use: its "
+            "information comes from draws. To use the formula, write the model with pcrlb.general."
+        )
+    return Driven(as_function(name, function), law, (name, noise_name))
 
 
 def continuous(name: str, given: Any) -> Distribution:

@@ -11,7 +11,15 @@ from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._backend import Matrix, Particles, RandomStream
 from pcrlb_jax._util import InputError, arrays
-from pcrlb_jax.distributions import Analytic, Distribution, Factored, Gaussian, adopt, transform
+from pcrlb_jax.distributions import (
+    Analytic,
+    Distribution,
+    Factored,
+    Gaussian,
+    adopt,
+    transform,
+    working,
+)
 
 State = Float[Array, " n"]
 
@@ -193,3 +201,13 @@ def returned(name: str, value: Any) -> Array:
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
         raise InputError(f"{name} returns complex numbers. Return their real and imaginary parts.")
     return jnp.asarray(value, arrays.float_type())
+
+
+def one_state(x: Any, n: int) -> State:
+    """Return a user's argument `x` as one state, or refuse it."""
+    state = jnp.atleast_1d(working(arrays.floats("x", x)))
+    if state.shape != (n,):
+        raise InputError(
+            f"x has shape {state.shape}. Give one state, {(n,)}; use jax.vmap for many."
+        )
+    return state

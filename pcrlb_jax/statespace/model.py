@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcrlb_jax._util import InputError, arrays, blamed, is_concrete, usual_rules
-from pcrlb_jax.distributions import Distribution, working
-from pcrlb_jax.statespace.kernels import Additive, Kernel, State, Step
+from pcrlb_jax._util import InputError, blamed, is_concrete, usual_rules
+from pcrlb_jax.distributions import Distribution, Foreign
+from pcrlb_jax.statespace.kernels import Additive, Kernel, State, Step, one_state
 from pcrlb_jax.statespace.modes import Modes
 from pcrlb_jax.statespace.sensors import Detector
 from pcrlb_jax.statespace.unknown import Unknown
@@ -49,7 +49,8 @@ class Model(eqx.Module):
         """Return the distribution of the state after `x`, which has `sample` and `log_prob`.
 
         Args:
-            step: by default the first, with `t = dt = 1`. It gets the model's own `params`.
+            step: by default the first, with `t = dt = 1` and no input `u`. If it has no `params`,
+                it gets the model's own.
             mode: its index, if the model has modes.
 
         Example:
@@ -67,13 +68,11 @@ class Model(eqx.Module):
         return self._law(self._measurement, x, step, 0)
 
     def _law(self, kernel: Kernel, x: Any, step: Step | None, mode: int) -> Distribution:
-        state = jnp.atleast_1d(working(arrays.floats("x", x)))
-        if state.shape != (len(self.names),):
-            raise InputError(f"x has shape {state.shape}. Give one state, {(len(self.names),)}.")
         step = Step(jnp.array(1), jnp.array(1.0), jnp.array(1.0), None) if step is None else step
-        params = self._modes.params(self.params, mode) if self._modes else self.params
+        params = self.params if step.params is None else step.params
+        params = self._modes.params(params, mode) if self._modes else params
         with blamed(kernel.name, "It is called with one state and the step."), usual_rules():
-            return kernel(state, step._replace(params=params))
+            return kernel(one_state(x, len(self.names)), step._replace(params=params))
 
     def __repr__(self) -> str:
         parts = {"names": self.names, "prior": self.prior}
@@ -103,14 +102,21 @@ def _shown(tree: Any) -> str:
     def text(node: Any) -> Any:
         if is_function(node):
             return _Text(getattr(node.func, "__name__", type(node.func).__name__))
+        if isinstance(node, Foreign):
+            given = node._source()
+            values = {k: v for k, v in getattr(given, "__dict__", {}).items() if k[0] != "_"}
+            return _Text(type(given).__name__ + _shown(values))
         if is_concrete(node):
             return _Text(np.array2string(np.asarray(node), separator=", ", threshold=64))
         return node
 
+    def is_named(node: Any) -> bool:
+        return is_function(node) or isinstance(node, Foreign)
+
     def is_function(node: Any) -> bool:
         return isinstance(node, jax.tree_util.Partial) and not jax.tree.leaves(node)
 
-    return eqx.tree_pformat(jax.tree.map(text, tree, is_leaf=is_function))
+    return eqx.tree_pformat(jax.tree.map(text, tree, is_leaf=is_named))
 
 
 def require_model(model: Any) -> None:

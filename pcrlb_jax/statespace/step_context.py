@@ -3,13 +3,14 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import Factor
 from pcrlb_jax.distributions import Distribution
 from pcrlb_jax.statespace.clutter import Cluttered
 from pcrlb_jax.statespace.detection import MissedDetections
-from pcrlb_jax.statespace.kernels import State, Step
+from pcrlb_jax.statespace.kernels import State, Step, one_state
 from pcrlb_jax.statespace.measurement import Measurement
 from pcrlb_jax.statespace.traced import TracedModel
 from pcrlb_jax.statespace.transition import SwitchingTransition, Transition
@@ -49,7 +50,8 @@ class StepModel:
     Each method takes one state, of shape `(n,)`. Use `jax.vmap` for many.
 
     Attributes:
-        step: the `Step`, with the model's `params`.
+        step: the `Step`, with the model's `params`. Unknown ones are NaN there: they are the last
+            components of the state.
         y: this step's measurement, with NaN for what was not measured.
 
     Example:
@@ -59,16 +61,21 @@ class StepModel:
 
     def __init__(self, _measurement: Measurement) -> None:
         self._measurement, self._model = _measurement, _measurement.model
-        self.step, self.y = self._model.with_params(_measurement.step), _measurement.given
+        blank = jnp.full(self._model.n, jnp.nan)
+        (_, self.step), self.y = (
+            self._model.as_written(blank, _measurement.step),
+            _measurement.given,
+        )
 
     def transition(self, x: State) -> Distribution:
         """Return the distribution of the state after `x`, which has `sample` and `log_prob`."""
-        return self._model.transition(x, self.step)
+        return self._model.transition(one_state(x, self._model.n), self.step)
 
     def measurement(self, x: State) -> Distribution:
         """Return the distribution of the whole measurement of `x`."""
-        return self._model.measurement(x, self.step)
+        return self._model.measurement(one_state(x, self._model.n), self.step)
 
     def log_likelihood(self, x: State) -> Float[Array, ""]:
         """Return log p(y | x), with regard to gaps, angles, missed detections and clutter."""
-        return self._measurement.log_likelihood(x) + self._measurement.log_constant
+        state = one_state(x, self._model.n)
+        return self._measurement.log_likelihood(state) + self._measurement.log_constant

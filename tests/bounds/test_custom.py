@@ -1,5 +1,7 @@
 """A bound from outside the package gets chunks, devices, checkpoints and error bars."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +81,23 @@ def test_its_gradient_follows_the_draws():
 
     value, slope = jax.jit(jax.value_and_grad(variance))(4.0)
     assert slope == pytest.approx(value / 4)
+
+
+def test_an_unknown_parameter_is_in_the_state_and_never_at_its_old_value():
+    class Reading(Finished):
+        def expectation(self, model, previous, state):
+            return {"squares": jnp.eye(2) * self.change(model, state)}
+
+        def finish(self, means, terms, prior):
+            return jnp.concatenate([prior[None], means["squares"]])
+
+    biased = walk(h=lambda x, step: x + step.params["bias"], params={"bias": 1.0})
+    model = pcrlb.with_unknown(biased, {"bias": pcrlb.Gaussian(3.0, 1.0)})
+    bound = partial(pcrlb.from_states, model, [[0.0, 3.0]] * 2)
+    miss = Reading(lambda model, x: model.measurement(x).mean[0])
+    assert bound(bound=miss).covariance[1, 0, 0] == pytest.approx(3)
+    with pytest.raises(pcrlb.InputError, match="for an unknown parameter in params"):
+        bound(bound=Reading(lambda model, x: model.step.params["bias"]))
 
 
 def test_it_is_saved_and_never_called_a_checked_bound(tmp_path):

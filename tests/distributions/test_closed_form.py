@@ -139,3 +139,40 @@ def test_a_formula_that_is_not_used_is_not_ignored_in_silence():
     methods = {k: v for k, v in vars(Gumbel).items() if callable(v)}
     with pytest.warns(pcrlb.BoundWarning, match="derive the class from pcrlb.ClosedForm"):
         pcrlb.general(gaussian_motion, gaussian_motion, prior=type("Plain", (), methods)(0.0, 1.0))
+
+
+def detectors(offsets, factor):
+    class Bernoulli(pcrlb.ClosedForm):
+        def __init__(self, x, step):
+            self.p = jax.nn.sigmoid(x + jnp.array(offsets))
+
+        def sample(self, key):
+            return jax.random.bernoulli(key, self.p)
+
+        def log_prob(self, value):
+            return jnp.log(jnp.where(value, self.p, 1 - self.p))
+
+        def parameters(self):
+            return [self.p]
+
+        def fisher_information(self):
+            return [[factor / (self.p * (1 - self.p))]]
+
+    return pcrlb.general(gaussian_motion, lambda x, step: Bernoulli(x, step), prior=PRIOR)
+
+
+def test_a_rare_count_hides_no_wrong_formula_and_only_rare_ones_warn():
+    chances = 1 / (1 + np.exp(-PATH[1:] - [0, -9]))
+    expected = oracles.scalar_bound(1, 1, np.sum(chances * (1 - chances), axis=1))
+    assert_allclose(variances(pcrlb.from_states(detectors([0, -9], 1), PATH)), expected[1:])
+    with pytest.raises(pcrlb.InputError, match="fisher_information disagrees"):
+        pcrlb.from_states(detectors([0, -9], 2), PATH)
+    with pytest.warns(pcrlb.BoundWarning, match="could not be tested"):
+        pcrlb.from_states(detectors([-9, -9], 2), PATH)
+
+
+def test_nonadditive_says_that_it_has_no_use_for_the_formula_and_a_prior_prints():
+    noises = {"process_noise": PRIOR, "measurement_noise": Gumbel(0.0, 1.0)}
+    with pytest.warns(pcrlb.BoundWarning, match="nonadditive does not use"):
+        model = pcrlb.nonadditive(*[lambda x, v, _: x + v] * 2, **noises, prior=Gumbel(0.5, 2.0))
+    assert "prior=Gumbel{'loc': 0.5, 'scale': 2.0}" in repr(model)

@@ -15,7 +15,7 @@ SeveralTries = example("own_filter").SeveralTries
 Q, R, STEPS = 0.2, 0.3, 4
 MODEL = walk(lambda x, _: 0.8 * x + jnp.sin(x) / 3, lambda x, _: x + x**3 / 6, Q=Q, R=R)
 # They lie to one side of the prior, so that a filter which ignored them would be far off.
-Y = 1.5 + 0.5 * np.random.RandomState(0).standard_normal((48, STEPS))
+Y = 3 + 0.5 * np.random.RandomState(0).standard_normal((100, STEPS))
 pytestmark = pytest.mark.filterwarnings("ignore:The records do not fit")
 
 
@@ -91,7 +91,7 @@ def test_a_changed_setting_or_global_never_meets_stale_code():
 @pytest.mark.thorough
 def test_it_serves_online_and_in_a_comparison():
     online = pcrlb.Online(walk(), filter=SeveralTries())
-    state = jax.jit(lambda online: online.step(online.init(), 0.3))(online)
+    state = jax.jit(online.step)(jax.jit(pcrlb.Online.init)(online), 0.3)
     assert state.mean[0] == pytest.approx(0.2, abs=4 * np.sqrt(2 / 3 / 4000))
     assert online.bound(state).covariance[0, 0] == pytest.approx(0.625)
     filters = {"mine": SeveralTries(2), "exact": pcrlb.filters.ekf()}
@@ -109,11 +109,20 @@ def test_among_clutter_it_gives_the_bound_of_our_own_filter():
     assert_within_error(mine, ours.rmse**2, largest_error=0.05)
 
 
-@pytest.mark.parametrize("weights", [jnp.nan, 0.0, jnp.array([1.0, -0.5] * 4)])
+@pytest.mark.parametrize("weights", [jnp.nan, 0.0, -2.0, jnp.array([1.0, -0.5] * 4)])
 def test_unusable_weights_are_blamed_on_the_filter(weights):
     filter = Blind(lambda pairs: pairs._replace(weights=weights * pairs.weights))
     with pytest.raises(pcrlb.InputError, match="Your filter's pairs are not usable at step 1"):
         pcrlb.particle_filter(walk(), [0.3], filter=filter, particles=8)
+
+
+def test_all_particles_at_once_are_refused_with_the_remedy():
+    class AtOnce(ParticleFilter):
+        def step(self, parents, model, key):
+            model.log_likelihood(parents)
+
+    with pytest.raises(pcrlb.InputError, match=r"shape \(1000, 1\).*use jax.vmap"):
+        pcrlb.from_measurements(walk(), [0.3], filter=AtOnce())
 
 
 def test_a_fault_of_the_model_is_still_the_models():
@@ -132,6 +141,7 @@ MODES = pcrlb.with_modes(walk(params={"a": 1.0}), {"a": [1, 2]}, transitions=np.
             r"pairs are .*\(1000,\)",
         ),
         ({"filter": Blind(lambda p: p if p.weights[0] > 0 else None)}, "Blind.step branches"),
+        ({"filter": Blind(tuple)}, "its next state, and then its WeightedPairs"),
         ({"filter": Blind}, "an instance of your subclass"),
         ({"resample_below": 0.5}, "resample_below is given, but your filter decides"),
         ({"pairs": "full"}, "pairs='full' takes the transition's density"),

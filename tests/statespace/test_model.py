@@ -24,6 +24,7 @@ def test_its_parts_are_the_distributions_that_were_written():
         stats.norm.logpdf(1, 2, 0.5)
     )
     assert MODEL.measurement(2.0, step).log_prob(1.0) == pytest.approx(stats.norm.logpdf(1, 4, 3))
+    assert MODEL.transition([2.0], step._replace(params={"gain": 2.0})).mean[0] == 4.5
     assert [MODES.transition([2.0], mode=k).mean[0] for k in (0, 1)] == [1, 7]
 
 

@@ -68,6 +68,10 @@ class Online(eqx.Module):
         self._counts = problem.model.findings.measurement.discrete
         self._may_miss = problem.model.detector is not None
 
+    def __hash__(self) -> int:
+        """`jax.jit(online.step)` needs a hash, and the model's arrays have none."""
+        return hash((self._m, self._filter.size))
+
     def init(self, key: PRNGKeyArray | None = None, *, t0: Any = 0.0) -> OnlineState:
         """The state at the prior's time `t0`. With no `key`, a fixed one is used."""
         args = self._example, problems.random_key(key), _time("t0", t0)
