@@ -179,12 +179,27 @@ def _triangular(rows: Float[Array, "k columns"]) -> Float[Array, "k k"]:
     order = jnp.arange(len(rows))
 
     def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        square = rest[index] @ rest[index]
-        direction = rest[index] * jax.lax.rsqrt(jnp.where(square == 0, 1, square))
+        direction = _unit(rest[index])
         column = jnp.where(order >= index, jnp.sum(rest * direction, axis=1), 0)
         return rest - column[:, None] * direction, column
 
     return jax.lax.scan(eliminate, rows, order, unroll=backend().unrolls(len(rows)))[1].T
+
+
+@jax.custom_jvp
+def _unit(row: Float[Array, " columns"]) -> Float[Array, " columns"]:
+    return row * _inverse_norm(row)
+
+
+@_unit.defjvp
+def _unit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Autodiff would cube the inverse norm, which overflows float32 for a norm under 1e-13."""
+    unit, change = _unit(*primals), tangents[0] * _inverse_norm(*primals)
+    return unit, change - unit * (unit @ change)
+
+
+def _inverse_norm(row: Float[Array, " columns"]) -> Float[Array, ""]:
+    return jax.lax.rsqrt(jnp.where(row @ row == 0, 1, row @ row))
 
 
 def _solve_lower(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -64,6 +64,24 @@ def test_float32_holds_where_the_prior_is_1e10_times_the_sensors_variance(build)
     assert_allclose(np.einsum("kii->ki", found.covariance), np.einsum("kii->ki", expected), 2e-3)
 
 
+@pytest.mark.thorough
+def test_the_likelihood_has_a_gradient_in_float32_while_a_state_decays_to_nothing():
+    y, Q, H = np.sin(np.arange(120.0))[:, None], np.diag([1.0, 0.0]), np.array([[1.0, 0.0]])
+
+    def ours(rate):
+        f, prior = lambda x, _: jnp.array([x.sum(), rate * x[1]]), pcrlb.Gaussian([0, 0], 1.0)
+        model = pcrlb.additive(f, lambda x, _: x[:1], Q=Q, R=1.0, prior=prior)
+        return filters.ekf()(model, y[:, 0]).log_likelihood
+
+    def exact(rate):
+        each = np.array([[1, 1], [0, rate]]), Q, H, np.eye(1)
+        return kalman_means([0, 0], np.eye(2), *([matrix] * len(y) for matrix in each), y)[1]
+
+    with jax.enable_x64(False):
+        slope = jax.grad(ours)(0.5)
+    assert slope == pytest.approx((exact(0.5 + 1e-5) - exact(0.5 - 1e-5)) / 2e-5, rel=1e-4)
+
+
 def swing(x, xp=np):
     return xp.array([x[0] + 0.3 * xp.sin(x[1]), 0.9 * x[1] - 0.05 * x[0]])
 
