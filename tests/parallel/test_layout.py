@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pcrlb_jax._backend import limits
-from pcrlb_jax._parallel import layout
+from pcrlb_jax._parallel import layout, progress
 from pcrlb_jax._parallel.layout import Load, Share
-from pcrlb_jax._parallel.progress import progress
 
 
 @given(st.integers(1, 5000), st.integers(1, 9))
@@ -41,7 +40,7 @@ def test_a_chunk_stays_within_the_request_or_the_budget(
         patch.setattr(layout, "cores", lambda: 64)
         patch.setattr(limits, "memory", lambda on_device: 2**32)
         shape = layout.shape_of(groups, members, load, devices, chunk)
-    at_once = shape.abreast * shape.block
+    at_once = shape.side_by_side * shape.block
     assert min(shape) >= 1
     assert at_once <= chunk if chunk else at_once * shape.threads * 8 * load.workspace <= 2**30
 

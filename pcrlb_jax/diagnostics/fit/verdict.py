@@ -60,6 +60,7 @@ def judge_fit(
 
     The second result is for `status`.
     """
+    members, lost = jax.lax.stop_gradient((members, lost))  # so that `jax.grad` can still warn
     length = members.shape[1]
     stretches, rows = _stretches(length), jnp.arange(length)
     inside = ((rows >= stretches[:, :1]) & (rows < stretches[:, 1:])).astype(members.dtype)
