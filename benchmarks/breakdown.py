@@ -24,11 +24,11 @@ from pcrlb_jax._backend import compilation
 from pcrlb_jax._backend.draws import RandomStream
 from pcrlb_jax._backend.lanes.batch import Particles
 from pcrlb_jax._parallel.reduce import ChunkedReduce
-from pcrlb_jax.bounds.further.views import terms
 from pcrlb_jax.diagnostics.filter_health import ParticleHealth
 from pcrlb_jax.diagnostics.fit.ranks import ModelFit
 from pcrlb_jax.inference import bootstrap
 from pcrlb_jax.inference.resampling import Resampler
+from pcrlb_jax.information import terms
 from pcrlb_jax.statespace.measurement import Measurement
 from pcrlb_jax.statespace.transition import Transition
 
