@@ -6,26 +6,20 @@ The job is ballistic case 1, in float64, with T = 60. All run in one process and
 """
 
 import argparse
-import runpy
 import statistics
 import time
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import jax
 import numpy as np
+from extensions import Gumbel, SeveralTries
 from jax import Array
 from speed_jobs import PARTICLES, RECORDS, SENSOR_SD, STEPS, Q, move, sense, users_model
 
 import pcrlb_jax as pcrlb
 
 ADDITIVE = users_model()
-EXAMPLES = {
-    name: value
-    for path in (Path(__file__).parents[1] / "docs" / "examples").glob("*.py")
-    for name, value in runpy.run_path(str(path)).items()
-}
 COMMON = {"prior": ADDITIVE.prior, "angles": [1]}
 
 
@@ -73,7 +67,7 @@ MODELS = {
         **COMMON,
     ),
     "`general`, a user's Gumbel sensor in closed form": pcrlb.general(
-        gaussian_motion, lambda x, _: EXAMPLES["Gumbel"](sense(x), SENSOR_SD), **COMMON
+        gaussian_motion, lambda x, _: Gumbel(sense(x), SENSOR_SD), **COMMON
     ),
     "`general`, a user's own densities": pcrlb.general(
         lambda x, _: OwnGaussian(move(x), np.linalg.cholesky(Q)),
@@ -120,7 +114,7 @@ def main() -> None:
     for options in OPTIONS:
         [(name, value)] = options.items()
         jobs[f"`additive`, `{name}={value!r}`".replace("'", '"')] = (ADDITIVE, options)
-    jobs["`additive`, a user's own filter"] = (ADDITIVE, {"filter": EXAMPLES["SeveralTries"](1)})
+    jobs["`additive`, a user's own filter"] = (ADDITIVE, {"filter": SeveralTries(1)})
     compare(jobs, RECORDS, rounds)
     print(f"\n| M = 16, N = {PARTICLES} {head}")
     kinds = ("ancestor", "full", "diagonal")

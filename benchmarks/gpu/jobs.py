@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from extensions import BobrovskyZakai, Gumbel, SeveralTries
 from jax import Array
 from labyrinth import FOLDER
 from waiting import LABYRINTH
@@ -86,6 +87,14 @@ def simulated(build: Build, then: Callable[[pcrlb.Bound], Any] = rmse, **options
     return Job(run, particles=PATHS)
 
 
+def with_gumbel_noise(gain: Any) -> pcrlb.Model:
+    return pcrlb.general(
+        lambda x, _: pcrlb.Gaussian(0.5 * x, 1.0),
+        lambda x, _: Gumbel(gain * x, jnp.exp(x / 4)),
+        prior=pcrlb.Gaussian([0.0], 1.0),
+    )
+
+
 def along_states(gain: Any, states: Any, devices: Any) -> Array:
     return pcrlb.from_states(pendulum(gain), states, devices=devices).rmse
 
@@ -148,6 +157,9 @@ JOBS = {
     "unknown, outputs": simulated(with_unknown_and_outputs, parameters),
     "clutter, averaged": measured(with_clutter, FEW, lambda bound: bound.averaged().rmse),
     "modes": simulated(with_modes),
+    "own filter": measured(walk, FEW, ways=(PLAIN, JIT), filter=SeveralTries()),
+    "own closed form": measured(with_gumbel_noise, FEW),
+    "own bound": simulated(walk, bound=BobrovskyZakai(0.5)),
     "Online": Job(online, shaped(pendulum, 1), 8 * PARTICLES),
     "compare's filters": Job(tracks, shaped(walk, FEW), FEW * PARTICLES, may_wait=True),
     "15 states": measured(fifteen_states, FEW)._replace(may_solve=True),
