@@ -41,6 +41,7 @@ class _Code:
     fingerprint: Fingerprint
     origin: _Origin  # empty, unless JAX will call that Python again
     types: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
+    result_shape: Any = dataclasses.field(compare=False)
     run: Callable[..., Any] = dataclasses.field(compare=False)
 
 
@@ -60,6 +61,11 @@ class Frozen(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         arrays = filter(is_array, jax.tree.leaves((self.held, args)))
         return self.code.run(*(_as(*pair) for pair in zip(arrays, self.code.types, strict=True)))
+
+    @property
+    def result_shape(self) -> Any:
+        """What `jax.eval_shape` would give for a call, without tracing it again."""
+        return self.code.result_shape
 
 
 def freeze(function: Any, *example: Any, use: Callable[..., Any] | None = None) -> Frozen:
@@ -96,7 +102,7 @@ def freeze(function: Any, *example: Any, use: Callable[..., Any] | None = None) 
     own = jax.tree.leaves(eqx.filter(function, is_array), is_leaf=lambda x: isinstance(x, Named))
     origin = _Origin((structure, *fixed) if known.traces_late or known.hides_rules else ())
     types = (*map(type_of, tracers), *map(type_of, program.jaxpr.invars))
-    return Frozen((*tracers, *own), _Code(known, origin, types, run))
+    return Frozen((*tracers, *own), _Code(known, origin, types, shapes, run))
 
 
 def fingerprints_in(tree: Any) -> list[Fingerprint]:

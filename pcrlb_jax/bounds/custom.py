@@ -119,12 +119,12 @@ def freeze_bound(bound: Any, problem: Problem, sampler: Sampler) -> FrozenBound:
     given = model, step, measured, arrays.example(model.m), x, x
     with blamed(f"{name}.expectation", "It is called as expectation(model, previous, state)."):
         frozen = freeze(expectation, *given)
-    leaves, structure = jax.tree.flatten(jax.eval_shape(Frozen.__call__, frozen, *given))
+    leaves, structure = jax.tree.flatten(frozen.result_shape)
     shapes, rows = tuple(leaf.shape for leaf in leaves), arrays.example(length, n, n)
     means = structure.unflatten(arrays.example(length, *shape) for shape in shapes)
     given = means, Terms(rows, rows, rows, rows, rows), arrays.example(n, n)
     with blamed(f"{name}.finish", "It is called as finish(means, terms, prior)."):
         finish = freeze(lambda *args: working(bound.finish(*args)), *given)
-    if (shape := jax.eval_shape(Frozen.__call__, finish, *given).shape) != (length + 1, n, n):
+    if (shape := finish.result_shape.shape) != (length + 1, n, n):
         raise InputError(f"{name}.finish returns shape {shape}. Return {(length + 1, n, n)}.")
     return FrozenBound(frozen, finish, name, structure, shapes)

@@ -141,8 +141,7 @@ def _programs(
     with blamed(
         f"{name}.step", "It is called as step(state, model, key), and returns (state, pairs)."
     ):
-        state = jax.eval_shape(Frozen.__call__, init, states, key)
-        return init, freeze(one_step, state, model, step, y, key)
+        return init, freeze(one_step, init.result_shape, model, step, y, key)
 
 
 def _require_shapes(name: str, found: Any, wanted: Any) -> None:

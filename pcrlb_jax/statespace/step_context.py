@@ -62,10 +62,8 @@ class StepModel:
     def __init__(self, _measurement: Measurement) -> None:
         self._measurement, self._model = _measurement, _measurement.model
         blank = jnp.full(self._model.n, jnp.nan)
-        (_, self.step), self.y = (
-            self._model.as_written(blank, _measurement.step),
-            _measurement.given,
-        )
+        _, self.step = self._model.as_written(blank, _measurement.step)
+        self.y = _measurement.given
 
     def transition(self, x: State) -> Distribution:
         """Return the distribution of the state after `x`, which has `sample` and `log_prob`."""

@@ -67,7 +67,7 @@ def checked(criterion: Any, components: Any, at: Any, names: tuple[str, ...]) ->
         block = jax.ShapeDtypeStruct((len(chosen),) * 2, arrays.float_type())
         usage = "It is called with one step's covariance of the chosen components."
         criterion = frozen("criterion", criterion, block, usage)
-        if (shape := jax.eval_shape(Frozen.__call__, criterion, block).shape) != ():
+        if (shape := criterion.result_shape.shape) != ():
             raise InputError(f"criterion returns shape {shape}. Return one number.")
     else:
         require_choice("criterion", criterion, tuple(_NAMED))
