@@ -64,9 +64,7 @@ class Job(NamedTuple):
         """Return the job for the argument `bound`."""
         if isinstance(bound, str) and bound == "pooled":
             return self
-        sizes = self.sizes
-        if sizes.records == 1 and not self.states_move:  # its measurements are drawn
-            sizes = sizes._replace(runs=_RUNS_ON_ONE_RECORD)
+        sizes = self.sizes if self.states_move else _sizes(self.sizes.records, draws=True)
         return self._replace(sizes=sizes, custom=freeze_bound(bound, self.problem, self.sampler))
 
 
@@ -84,7 +82,7 @@ def measured(
                 "Poisson noise, with information='auto'."
             )
     problem, records, share, count = _among_all(problem, records, filter, resources)
-    sizes = Sizes(count, _RUNS_ON_ONE_RECORD if count == 1 and particles else count, particles)
+    sizes = _sizes(count, particles > 0, particles)
     filter = prepared(filter, problem, written, records.shape[2:], sizes.thinning)
     return Job(problem, records, sizes, filter, resources, share, arrays.may_have_gaps(records))
 
@@ -109,9 +107,13 @@ def simulated(problem: Problem, resources: Resources, rtol: float | None = None)
 def along(problem: Problem, paths: Numbers, resources: Resources) -> Job:
     """Return the job of a bound along true paths."""
     problem, paths, share, count = _among_all(problem, paths, None, resources)
-    draws = problem.model.sampled or problem.model.modes
-    sizes = Sizes(count, _RUNS_ON_ONE_RECORD if count == 1 and draws else count, 0)
+    sizes = _sizes(count, problem.model.sampled or problem.model.modes is not None)
     return Job(problem, paths, sizes, None, resources, share)
+
+
+def _sizes(records: int, draws: bool, particles: int = 0) -> Sizes:
+    """A single given record runs several times, so that the error of any `draws` shows."""
+    return Sizes(records, _RUNS_ON_ONE_RECORD if records == 1 and draws else records, particles)
 
 
 def _among_all(
@@ -120,8 +122,7 @@ def _among_all(
     processes, plan = resources.processes, problem.schedule
     if processes.count == 1:
         return *problems.longest_first(problem, data), Share(), problem.records
-    if problem.traced or arrays.is_traced((data, filter)):
-        raise InputError(ACROSS_PROCESSES)
+    require_untraced(problem.traced or arrays.is_traced((data, filter)))
     inputs = plan.steps.u if plan.own.u is None else plan.own.u[0]
     form = None if inputs is None else (inputs.shape[1:], inputs.dtype)
     steps = len(plan.steps.k) if filter is None else None  # only measured records may be ragged
@@ -129,10 +130,13 @@ def _among_all(
     return joined(problem, data, processes)
 
 
-ACROSS_PROCESSES = (
-    "Records in several processes cannot be pooled under jax.jit, vmap or grad. Call it outside, "
-    "or give one process all the records, with devices=jax.local_devices()."
-)
+def require_untraced(traced: bool) -> None:
+    """Refuse to pool the records of several processes under a transformation of the user's."""
+    if traced:
+        raise InputError(
+            "Records in several processes cannot be pooled under jax.jit, vmap or grad. Call it "
+            "outside, or give one process all the records, with devices=jax.local_devices()."
+        )
 
 
 def _common_identity(job: Job, key: Any) -> dict[str, str]:

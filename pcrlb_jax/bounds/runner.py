@@ -89,8 +89,7 @@ def _transformable(job: Job) -> Job:
                 f"{name} does not work under jax.jit, vmap or grad. Leave it out there, or make "
                 "the call outside."
             )
-    if job.share.places is not None:
-        raise InputError(jobs.ACROSS_PROCESSES)
+    jobs.require_untraced(job.share.places is not None)  # only now does a traced key show
     return job._replace(resources=job.resources.alone(), share=Share())
 
 
