@@ -18,4 +18,5 @@ from pcrlb_jax.distributions.foreign import Foreign
 from pcrlb_jax.distributions.gaussian import Factored, Gaussian, log_peak, marginal, matched
 from pcrlb_jax.distributions.independent import Rayleigh
 from pcrlb_jax.distributions.joint import Joint, Point, jointly, noisy_part, side_by_side
-from pcrlb_jax.distributions.transformed import Transformed, transform
+from pcrlb_jax.distributions.reparametrised import equivalent_covariance, reparametrised
+from pcrlb_jax.distributions.transformed import Degenerate, Transformed, transform

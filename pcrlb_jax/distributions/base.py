@@ -49,6 +49,11 @@ class Distribution(eqx.Module):
         return False
 
     @property
+    def _has_density(self) -> bool:
+        """False if it is made of too few noises, and no closed form makes up for that."""
+        return True
+
+    @property
     def _has_marginals(self) -> bool:
         """Whether some components may be missing while others are measured."""
         return True

@@ -149,6 +149,21 @@ class Gaussian(Analytic):
         return Fisher(masked(jacobians[0], measured), noise, shape)
 
 
+class AffineGaussian(Gaussian):
+    """`mean + gain @ z`, for a standard normal z. Unlike a factor of `cov`, the gain is smooth."""
+
+    gain: Float[Array, "n n"]
+
+    def __init__(self, mean: Value, cov: Array, gain: Float[Array, "rows columns"]) -> None:
+        super().__init__(mean, cov)
+        self.gain = jnp.pad(gain, [(0, self._size - side) for side in gain.shape])
+
+    def _draw(self, randomness: Value) -> Value:
+        if randomness.dtype == jnp.uint32:
+            return Distribution._draw(self, randomness)
+        return working(self.mean) + self.gain @ randomness.astype(self.gain.dtype)
+
+
 def _factored(mean: Value, cov: Array, measured: Mask) -> Factored:
     """It is NaN if `cov` is no covariance."""
     if cov.ndim < 2 or cov.size == 1:

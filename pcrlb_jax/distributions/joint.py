@@ -20,7 +20,8 @@ from pcrlb_jax.distributions.base import (
     Value,
     key_of,
 )
-from pcrlb_jax.distributions.gaussian import Gaussian
+from pcrlb_jax.distributions.gaussian import AffineGaussian, Gaussian
+from pcrlb_jax.distributions.transformed import Degenerate
 
 
 def jointly(parts: Sequence[Distribution]) -> Distribution:
@@ -29,7 +30,10 @@ def jointly(parts: Sequence[Distribution]) -> Distribution:
         moments: Any = [(part.mean, part.cov) for part in parts]  # pyright: ignore
         xp = jnp if arrays.is_traced(moments) else np
         covs = side_by_side([(len(mean), cov) for mean, cov in moments])
-        return Gaussian(xp.concatenate([mean for mean, _ in moments]), covs)
+        means: Any = xp.concatenate([mean for mean, _ in moments])
+        if isinstance(parts[0], AffineGaussian) and isinstance(parts[-1], Point):
+            return AffineGaussian(means, jnp.asarray(covs), parts[0].gain)
+        return Gaussian(means, covs)
     closed = tuple(part for part in parts if isinstance(part, Parametric))
     return ClosedJoint(closed) if len(closed) == len(parts) else Joint(tuple(parts))
 
@@ -132,6 +136,10 @@ class Joint(Distribution):
     def _mean(self, draws: int) -> Value:
         return jnp.concatenate([part._mean(draws) for part in self.parts])
 
+    @property
+    def _has_density(self) -> bool:
+        return all(part._has_density for part in self.parts)
+
     def _covariance(self, draws: int) -> Array:
         blocks = [(part._size, part._covariance(draws)) for part in self.parts]
         return jnp.asarray(side_by_side(blocks))
@@ -163,5 +171,6 @@ class ClosedJoint(Joint, Parametric):
 
 
 def noisy_part(law: Distribution) -> Distribution:
-    """Return the distribution without the `Point` that may follow it."""
-    return law.parts[0] if isinstance(law, Joint) and isinstance(law.parts[-1], Point) else law
+    """Return the distribution without any `Point` that follows it; if degenerate, its noise."""
+    law = law.parts[0] if isinstance(law, Joint) and isinstance(law.parts[-1], Point) else law
+    return law.noise if isinstance(law, Degenerate) else law

@@ -1,6 +1,7 @@
 """The distribution of a function of a noise, by change of variables."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pcrlb_jax._backend import Matrix, invert
 from pcrlb_jax._tracing.dataflow import is_affine
 from pcrlb_jax._tracing.frozen import freeze
-from pcrlb_jax._util import as_matrix, float_type, rounding
+from pcrlb_jax._util import InputError, as_matrix, float_type, rounding
 from pcrlb_jax.distributions.base import Distribution, Mask, Value, key_of, working
-from pcrlb_jax.distributions.gaussian import Gaussian
+from pcrlb_jax.distributions.gaussian import AffineGaussian, Gaussian
 
 Map = Callable[[Value], Value]
 _MOST_STEPS = 100
@@ -22,11 +23,14 @@ _MOST_STEPS = 100
 def transform(function: Map, noise: Distribution) -> Distribution:
     """Return the distribution of `function(noise)`."""
     affine = is_affine(function, jnp.zeros(noise._size))
-    if not (affine and isinstance(noise, Gaussian)):
-        return Transformed(function, noise, affine)
-    mean = working(noise.mean)
-    gain = jax.jacfwd(function)(mean)
-    return Gaussian(function(mean), gain @ noise._matrix @ gain.T)
+    if affine and isinstance(noise, Gaussian):
+        mean, root = working(noise.mean), noise._factored(None).noise.root
+        gain = jax.jacfwd(function)(mean)
+        return AffineGaussian(function(mean), gain @ noise._matrix @ gain.T, gain @ root)
+    size = jax.eval_shape(function, jnp.zeros(noise._size)).size
+    if size > noise._size:
+        return Degenerate(function, noise, affine, size)
+    return Transformed(function, noise, affine)
 
 
 class Transformed(Distribution):
@@ -55,8 +59,8 @@ class Transformed(Distribution):
         return self.function(self.noise._centre)
 
     def _frozen(self) -> Distribution:
-        noise = jax.ShapeDtypeStruct((self._size,), float_type())
-        return Transformed(freeze(self.function, noise), self.noise._frozen(), self.affine)
+        noise = jax.ShapeDtypeStruct((self.noise._size,), float_type())
+        return replace(self, function=freeze(self.function, noise), noise=self.noise._frozen())
 
     def _log_odds(self, randomness: Array, measured: Mask) -> Float[Array, ""]:
         return self.noise._log_odds(randomness, None)
@@ -67,7 +71,7 @@ class Transformed(Distribution):
 
     def _covariance(self, draws: int) -> Array:
         gain = jax.jacfwd(self.function)(self.noise._mean(draws))
-        return gain @ as_matrix(self.noise._covariance(draws), self._size) @ gain.T
+        return gain @ as_matrix(self.noise._covariance(draws), self.noise._size) @ gain.T
 
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
         return self._log_density_of(self.invert(value), measured)
@@ -99,6 +103,27 @@ class Transformed(Distribution):
         """In the bulk but off the centre, where a function such as v³ is flat."""
         return 0.75 * self.noise._centre + 0.25 * self._noise_of(
             key_of(jnp.array([0, 1], jnp.uint32))
+        )
+
+
+class Degenerate(Transformed):
+    """A function of fewer noises than it has outputs. It can be drawn from, but has no density."""
+
+    outputs: int = eqx.field(static=True)
+
+    @property
+    def _size(self) -> int:
+        return self.outputs
+
+    @property
+    def _has_density(self) -> bool:
+        return False
+
+    def invert(self, value: Value, known: Value | None = None) -> Value:
+        raise InputError(
+            "f takes fewer noises than the state has components, so the transition has no density. "
+            "Leave out pairs=, proposal= and its log_prob, and choose the bootstrap, auxiliary or "
+            "regularised filter, the EKF or the UKF."
         )
 
 

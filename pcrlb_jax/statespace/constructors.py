@@ -15,7 +15,7 @@ from pcrlb_jax.statespace.kernels import (
     State,
     Step,
     as_function,
-    require_one_noise_each,
+    require_noises,
 )
 from pcrlb_jax.statespace.model import Model
 
@@ -103,11 +103,12 @@ def nonadditive(
 ) -> Model:
     """The model `x' = f(x, v, step)`, `y = h(x', w, step)`.
 
-    The densities follow by change of variables. So each function must take as many noises as it
-    has outputs, and be one-to-one in them.
+    The densities follow by change of variables. So each function must be one-to-one in its noise,
+    and `h` must take as many noises as it has outputs. `f` may take fewer, as odometry does. The
+    pooled bound and some filters then refuse it, and name the calls that serve.
 
     Args:
-        f: maps one state of shape `(n,)`, a noise `v` of shape `(n,)` and a `step` to the next.
+        f: maps one state of shape `(n,)`, a noise `v` of up to n entries and a `step` to the next.
         h: maps one state, a noise `w` of shape `(m,)` and a `step` to the measurement, `(m,)`.
         process_noise: the distribution of `v`.
         measurement_noise: the distribution of `w`.
@@ -124,7 +125,7 @@ def nonadditive(
     """
     prior = continuous("prior", prior)
     transition = _driven("f", f, "process_noise", process_noise)
-    require_one_noise_each(*transition.names, (prior._size,), transition.noise._size)
+    require_noises(*transition.names, (prior._size,), transition.noise._size)
     measurement = _driven("h", h, "measurement_noise", measurement_noise)
     return _model(Density(transition, "f"), Density(measurement, "h"), prior, params, angles, names)
 

@@ -71,6 +71,7 @@ class Traits(NamedTuple):
     has_marginals: bool = True
     discrete: bool = False
     users_closed_form: bool = False
+    has_density: bool = True
     additive: bool = False  # Gaussian, with a covariance that ignores the state
 
     @property
@@ -89,7 +90,8 @@ class Traits(NamedTuple):
 
     def randomness(self, stream: RandomStream, size: int) -> Particles:
         """Return what the family's `_draw` takes, for each of the stream's ids."""
-        return stream.normals(size) if self.family in (Factored, Gaussian) else stream.keys()
+        normal = issubclass(self.family, Factored | Gaussian)
+        return stream.normals(size) if normal else stream.keys()
 
 
 class Additive(eqx.Module):
@@ -146,7 +148,7 @@ class Driven(eqx.Module):
     def __call__(self, x: State, step: Step) -> Distribution:
         def outputs(v: Array) -> Array:
             value = jnp.atleast_1d(returned(self.names[0], self.function(x, v, step)))
-            require_one_noise_each(*self.names, value.shape, len(v))
+            require_noises(*self.names, value.shape, len(v))
             return value
 
         return transform(outputs, self.noise)
@@ -163,10 +165,8 @@ def as_function(name: str, function: Any) -> Callable[..., Any]:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def require_one_noise_each(function: str, noise: str, shape: tuple[int, ...], noises: int) -> None:
-    """Refuse a function whose output, of this `shape`, has no density given so many noises."""
-    if shape == (noises,):
-        return
+def require_noises(function: str, noise: str, shape: tuple[int, ...], noises: int) -> None:
+    """Refuse a function with outputs of this `shape` and so many noises. Only f may have fewer."""
     found = f"{noise} has shape {(noises,)}, but {function} returns shape {shape}"
     if len(shape) != 1:
         raise InputError(f"{found}. Return one vector.")
@@ -175,12 +175,11 @@ def require_one_noise_each(function: str, noise: str, shape: tuple[int, ...], no
             f"{found}. With more noises than outputs the map is not one-to-one, and no density "
             "follows from it. Use pcrlb.general, with the distribution of their joint effect."
         )
-    instead = (
-        "Use pcrlb.additive with a singular Q, or pcrlb.general with a Gaussian of singular cov."
-        if function == "f"
-        else "Give each output a noise of its own, or use pcrlb.general on fewer outputs."
-    )
-    raise InputError(f"{found}. With fewer noises than outputs there is no density. {instead}")
+    if noises < shape[0] and function != "f":
+        raise InputError(
+            f"{found}. With fewer noises than outputs there is no density. Give each output a "
+            "noise of its own, or use pcrlb.general on fewer outputs."
+        )
 
 
 def require_shape(name: str, found: tuple[int, ...], state: tuple[int, ...] | None) -> None:

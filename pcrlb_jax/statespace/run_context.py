@@ -14,13 +14,12 @@ from pcrlb_jax._backend import (
     Particles,
     RandomStream,
     factor,
-    gram,
     move,
     scan_steps,
     threefry,
 )
 from pcrlb_jax._util import all_finite, row_of, tabulate
-from pcrlb_jax.distributions import Distribution, Factored, Gaussian, Parametric, fisher
+from pcrlb_jax.distributions import Factored, Gaussian, equivalent_covariance
 from pcrlb_jax.statespace.kernels import Step
 from pcrlb_jax.statespace.step_context import StepContext, step_context
 from pcrlb_jax.statespace.traced import TracedModel
@@ -108,7 +107,16 @@ class Record(NamedTuple):
     id: Int[Array, "*B"]  # it chooses the random draws
     live: Bool[Array, " T"] | None  # the steps up to its end, if records differ in length
     real: Any = True  # for each id: it is not there only to fill a block
-    paths: Float[Array, "B T+1 n"] | None = None  # if they are given
+    paths: Float[Array, "B T+1 n"] | None = None  # if they are known
+    # Only a record whose measurements were simulated has these.
+    modes: Int[Array, "T+1 1"] | None = None
+    faults: dict[str, Bool[Array, " T"]] | None = None
+
+    @property
+    def path(self) -> Float[Array, "T+1 n"]:
+        """The true states of a single record."""
+        assert self.paths is not None
+        return self.paths[0]
 
     def at(self, row: Any) -> StepContext:
         """Return the context of step `row + 1`."""
@@ -146,7 +154,8 @@ class Record(NamedTuple):
 
 def share(model: TracedModel, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:
     """Draw the seeds, factor the prior and any shared Q, and find the faults of no one record."""
-    prior = _equivalent_covariance(model.prior)
+    sampled = model.findings.prior.sampled  # then any covariance can stand in
+    prior = jnp.eye(model.n) if sampled else equivalent_covariance(model.prior, 0)
     Q = jax.vmap(model.process_noise)(steps) if same_Q else None
     factors = jax.vmap(factor)(prior[None] if Q is None else jnp.concatenate([prior[None], Q]))
     dt = jnp.pad(steps.dt, (1, 0))
@@ -160,16 +169,6 @@ def share(model: TracedModel, steps: Step, key: PRNGKeyArray, same_Q: bool) -> S
         sound = (chain >= 0).all() & (jnp.abs(chain.sum(axis=1) - 1) < _SUMS_TO_ONE).all()
         faults["invalid_modes"] = (jnp.arange(len(dt)) == 1) & ~sound
     seeds = jax.random.bits(key, (3, 2), jnp.uint32)
-    known = (None, None) if model.findings.prior.sampled else (prior, row_of(factors, 0))
+    known = (None, None) if sampled else (prior, row_of(factors, 0))
     Q_factor = row_of(factors, np.s_[1:]) if same_Q else None
     return Shared(seeds, *known, Q, Q_factor, tabulate(faults))
-
-
-def _equivalent_covariance(prior: Distribution) -> Matrix:
-    """Of the Gaussian that has the same information; or without a closed form, any covariance."""
-    if isinstance(prior, Gaussian):
-        return prior._matrix
-    zero = jnp.zeros(prior._size)
-    if isinstance(prior, Parametric):
-        return gram(fisher(lambda _: prior, zero, None).noise.root.T)
-    return jnp.eye(len(zero))

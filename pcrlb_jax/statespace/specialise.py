@@ -44,7 +44,7 @@ def traits_of(part: str, law: Distribution, information: str) -> Traits:
         information = "closed"
     estimator = "score" if information == "auto" else information
     users = law._is_users_closed_form and estimator == "closed"
-    return Traits(type(law), estimator, law._has_marginals, law._discrete, users)
+    return Traits(type(law), estimator, law._has_marginals, law._discrete, users, law._has_density)
 
 
 def kernel_traits(part: str, kernel: Kernel, x: State, step: Step, information: str) -> Traits:

@@ -112,7 +112,7 @@ def _outline(law: Distribution, x: State) -> list[Array]:
     if isinstance(law, Joint):
         return [value for part in law.parts for value in _outline(part, x)]
     if isinstance(law, Transformed):
-        return [law.function(jnp.full(law._size, x[0])), *_outline(law.noise, x)]
+        return [law.function(jnp.full(law.noise._size, x[0])), *_outline(law.noise, x)]
     draw = law._draw(jnp.zeros(2, jnp.uint32))
     return [draw, law._log_density(draw + x[0], draw > 0)]
 

@@ -122,7 +122,6 @@ REFUSALS = {
     r"prior's sample raised.*sample\(key\)": lambda: walk(prior=density(lambda: 0.0)),
     r"sample returns shape \(2, 2\)": lambda: walk(prior=density(lambda key: jnp.eye(2))),
     r"log_prob returns shape \(3,\)": lambda: walk(prior=density(log_prob=lambda value: Y)),
-    "fewer noises than outputs.*additive with a singular Q": lambda: nonadditive(prior=PLANE),
     "fewer noises than outputs.*a noise of its own": lambda: measure(
         nonadditive(lambda x, w, _: jnp.append(x, w))
     ),
