@@ -2,6 +2,7 @@
 
 from pcrlb_jax import data, filters, models
 from pcrlb_jax._util.errors import BoundWarning, InputError
+from pcrlb_jax.analysis.bracket import Bracket, bracket
 from pcrlb_jax.analysis.comparison import compare
 from pcrlb_jax.analysis.comparison.result import Comparison
 from pcrlb_jax.analysis.simulation import simulate
@@ -9,8 +10,8 @@ from pcrlb_jax.analysis.study.design import Design
 from pcrlb_jax.analysis.study.elasticities import Sensitivity
 from pcrlb_jax.analysis.study.optimize import optimize
 from pcrlb_jax.analysis.study.sensitivity import sensitivity
-from pcrlb_jax.bounds.custom import CustomBound
 from pcrlb_jax.bounds.entry_points import from_measurements, from_simulation, from_states
+from pcrlb_jax.bounds.formulas.custom import CustomBound
 from pcrlb_jax.bounds.measures import lambda_j, trace_bound
 from pcrlb_jax.bounds.online import Online
 from pcrlb_jax.bounds.result import Bound
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Bound",
     "BoundWarning",
+    "Bracket",
     "ClosedForm",
     "Comparison",
     "CustomBound",
@@ -54,6 +56,7 @@ __all__ = [
     "StudentT",
     "Terms",
     "additive",
+    "bracket",
     "compare",
     "covariance_recursion",
     "data",

@@ -57,8 +57,8 @@ def _measured(key: Array, **options: Any) -> Array:
     return pcrlb.from_measurements(pendulum(1.0), records()[1], **options).rmse[1:]
 
 
-def _simulated(key: Array, gain: Any = 1.0) -> Array:
-    return pcrlb.from_simulation(pendulum(gain), **_SIZES, key=key).rmse
+def _simulated(key: Array, gain: Any = 1.0, **options: Any) -> Array:
+    return pcrlb.from_simulation(pendulum(gain), **_SIZES, key=key, **options).rmse
 
 
 def _nile(key: Array) -> Array:
@@ -76,6 +76,10 @@ def checks() -> dict[str, Check]:
         # Draws are made in float32, and a GPU's square root may differ in its last bits.
         "A gradient": Check(partial(slope, 1.0), 1e-5),
         "From simulation": Check(_simulated, 1e-5),
+        "The weighted bound": Check(partial(_simulated, bound="weighted"), 1e-4),
+        "The genie-aided bound": Check(
+            partial(_simulated, bound="genie", particles=_PARTICLES), noisy=True
+        ),
         **{f"The {k} filter": Check(partial(_measured, filter=k), noisy=True) for k in kinds},
         "The bootstrap filter in float32": Check(_measured, 1e-4, noisy=True, bits=32),
         **{f"The {k.upper()}": Check(partial(_measured, filter=k)) for k in ("ekf", "ukf")},

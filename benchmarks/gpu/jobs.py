@@ -81,8 +81,8 @@ def measured(
 
 def simulated(build: Build, then: Callable[[pcrlb.Bound], Any] = rmse, **options: Any) -> Job:
     def run(gain: Any, _: Any, devices: Any) -> Any:
-        sizes = {"steps": STEPS, "sequences": PATHS}
-        return then(pcrlb.from_simulation(build(gain), **sizes, devices=devices, **options))
+        call = {"steps": STEPS, "sequences": PATHS} | options
+        return then(pcrlb.from_simulation(build(gain), devices=devices, **call))
 
     return Job(run, particles=PATHS)
 
@@ -160,6 +160,12 @@ JOBS = {
     "own filter": measured(walk, FEW, ways=(PLAIN, JIT), filter=SeveralTries()),
     "own closed form": measured(with_gumbel_noise, FEW),
     "own bound": simulated(walk, bound=BobrovskyZakai(0.5)),
+    **{bound: simulated(pendulum, bound=bound) for bound in ("linearised", "weighted")},
+    "nominal": simulated(pendulum, bound="nominal")._replace(particles=1),
+    "linearised, by particles": measured(pendulum, FEW, bound="linearised"),
+    "genie": simulated(pendulum, sequences=RECORDS, bound="genie")._replace(
+        ways=(PLAIN, JIT), particles=RECORDS * PARTICLES
+    ),
     "Online": Job(online, shaped(pendulum, 1), 8 * PARTICLES),
     "compare's filters": Job(tracks, shaped(walk, FEW), FEW * PARTICLES, may_wait=True),
     "15 states": measured(fifteen_states, FEW)._replace(may_solve=True),

@@ -12,13 +12,13 @@ from pcrlb_jax.recursion.jackknife import Sizes
 _COPIES = 3  # of the results, while they are gathered and pooled
 
 
-def of_bound(problem: Problem, sizes: Sizes) -> None:
-    """Refuse a bound whose groups' totals, or one record's particles, would not fit."""
+def of_bound(problem: Problem, sizes: Sizes, particles: int) -> None:
+    """Refuse a bound whose groups' totals, or one record's `particles`, would not fit."""
     n, groups = problem.model.n, sizes.groups + sizes.reruns
     detector = problem.model.detector
     matrices = (7 + (detector.count + 1 if detector else 0)) * problem.model.mode_count
     kept = (groups + 1) * (matrices * n * n + 10 * problem.model.m + len(KINDS))
-    _require(problem, sizes.particles, _COPIES * kept)
+    _require(problem, particles, _COPIES * kept)
 
 
 def of_tracks(problem: Problem, particles: int) -> None:

@@ -9,6 +9,7 @@ import cyclopts
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli.bound import bound
+from pcrlb_jax._cli.bracket import bracket
 from pcrlb_jax._cli.compare import compare
 from pcrlb_jax._cli.sensitivity import sensitivity
 from pcrlb_jax._util import is_out_of_memory
@@ -21,6 +22,7 @@ app = cyclopts.App(
     result_action="return_value",
 )
 app.command(bound)
+app.command(bracket)
 app.command(compare)
 app.command(sensitivity)
 

@@ -1,7 +1,9 @@
 """`pcrlb bound`."""
 
+import inspect
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import limits
@@ -10,8 +12,10 @@ from pcrlb_jax._cli import shared
 from pcrlb_jax._cli.shared import Reading, Settings
 from pcrlb_jax._cli.source import find_model
 from pcrlb_jax.bounds import table
+from pcrlb_jax.bounds.formulas.choice import chosen_bound
 
 _ROWS = 121
+_WEIGHTED_SEQUENCES = 5000
 
 
 def bound(
@@ -20,6 +24,7 @@ def bound(
     *records: str,
     reading: Reading | None = None,
     settings: Settings = None,
+    bound: str = "pooled",
     filter: str = "bootstrap",
     particles: int = 1000,
     pairs: str = "ancestor",
@@ -44,6 +49,8 @@ def bound(
         records: Text tables, .xlsx, .npy, .npz, .mat or Parquet files, or example:nile. With none,
             records are simulated.
         settings: An argument of the model's function, as name=value. May be repeated.
+        bound: pooled, which is the paper's, or linearised. Without RECORDS, also nominal, weighted
+            or genie, which come from the model alone.
         filter: bootstrap, auxiliary, guided, regularised or resample-move; or ekf or ukf, which
             only approximate the bound.
         particles: The number of particles for each record.
@@ -51,7 +58,7 @@ def bound(
         resampling: systematic, stratified, residual or multinomial.
         resample_below: Resample only below this effective share of the particles.
         information: auto, closed, hessian or score.
-        sequences: The number of records to simulate (200).
+        sequences: The number of records to simulate (200; for the weighted bound, 5000).
         steps: The number of steps to simulate (60).
         seed: The seed of all random draws.
         precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
@@ -68,37 +75,40 @@ def bound(
     written = [path.expanduser().resolve() for path in (out, plot, fit_plot, checkpoint) if path]
     if twice := [path for path in written if written.count(path) > 1]:
         raise pcrlb.InputError(f"Two outputs are both {twice[0]}. Give each its own name.")
-    if fit_plot and filter in GAUSSIAN_FILTERS:
-        raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter.")
-
+    from_model = getattr(chosen_bound(bound), "simulation_only", False) and not files
+    if fit_plot and (filter in GAUSSIAN_FILTERS or from_model):
+        raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter or --bound.")
     key, found = shared.start(seed, precision), find_model(model, settings or [])
-    if files:
-        y, times, u = reading.read(files)
-    else:
-        steps = shared.STEPS if steps is None else steps
-        sequences = shared.SEQUENCES if sequences is None else sequences
-        limits.require_counts(particles=particles)
-        limits.require_work(particles, sequences, len(found.names))
-        y = pcrlb.simulate(found, steps=steps, sequences=sequences, key=key)[1]
-        times, u = None, None
+    steps = shared.STEPS if steps is None else steps
+    usual = _WEIGHTED_SEQUENCES if bound == "weighted" else shared.SEQUENCES
+    sequences = usual if sequences is None else sequences
+    call: dict[str, Any] = {"key": key, "information": information, "bound": bound}
+    call |= {"devices": devices, "chunk": chunk, "checkpoint": checkpoint}
+    filtering: dict[str, Any] = {"filter": filter, "pairs": pairs, "resampling": resampling}
+    sizes: dict[str, Any] = {"particles": particles, "resample_below": resample_below}
+    read = reading.read(files)._asdict() if files else None
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
-        result = pcrlb.from_measurements(
-            found,
-            y,
-            particles=particles,
-            key=key,
-            times=times,
-            inputs=u,
-            filter=filter,
-            pairs=pairs,
-            resampling=resampling,
-            resample_below=resample_below,
-            information=information,
-            devices=devices,
-            chunk=chunk,
-            checkpoint=checkpoint,
-        )
+        if from_model:
+            _refuse_unused(bound, filtering | ({} if bound == "genie" else sizes))
+            call |= sizes if bound == "genie" else {}
+            result = pcrlb.from_simulation(found, steps=steps, sequences=sequences, **call)
+        else:
+            given = read or _simulated(found, steps, sequences, particles, key)
+            result = pcrlb.from_measurements(found, **given, **filtering, **sizes, **call)
     if fit_plot:
         shared.save_plot(result.fit, fit_plot)
     text = table.text(result, _ROWS if len(result.times) <= _ROWS else 21)
     shared.deliver(result, out, plot, text, result.warnings)
+
+
+def _simulated(model: pcrlb.Model, steps: int, count: int, particles: int, key: Any) -> Any:
+    limits.require_counts(particles=particles)
+    limits.require_work(particles, count, len(model.names))
+    return {"y": pcrlb.simulate(model, steps=steps, sequences=count, key=key)[1]}
+
+
+def _refuse_unused(name: str, options: dict[str, Any]) -> None:
+    for option, value in options.items():
+        if value != inspect.signature(bound).parameters[option].default:
+            flag = option.replace("_", "-")
+            raise pcrlb.InputError(f"--{flag} does not apply to --bound {name}. Leave it out.")

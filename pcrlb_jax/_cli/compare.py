@@ -29,6 +29,7 @@ def compare(
     reading: Reading | None = None,
     settings: Settings = None,
     groups: GroupFlags = None,
+    bound: str = "pooled",
     particles: int = 1000,
     best: Annotated[bool, cyclopts.Parameter(negative="--no-best")] = True,
     sequences: int | None = None,
@@ -51,6 +52,7 @@ def compare(
         known: The components that the files of states and estimates hold, as a,b. By default, all.
         settings: An argument of the model's function, as name=value. May be repeated.
         groups: Components whose errors add up, as position=x,y. May be repeated.
+        bound: pooled; or for simulated records, weighted or genie.
         particles: The number of particles, where a filter does not give its own.
         best: Search for the best achievable error.
         sequences: The number of records to simulate (200).
@@ -86,7 +88,9 @@ def compare(
     entrants = {name: _entrant(spec, particles, reader) for name, spec in specs.items()}
     chosen = shared.groups(groups)
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
-        result = pcrlb.compare(found, entrants, key=key, groups=chosen, best=best, **source)
+        result = pcrlb.compare(
+            found, entrants, key=key, groups=chosen, best=best, bound=bound, **source
+        )
     doubts = (*result.bound.warnings, *result.warnings)
     shared.deliver(result, out, plot, table.text(result, warnings=False), doubts)
 

@@ -18,6 +18,7 @@ def sensitivity(
     reading: Reading | None = None,
     settings: Settings = None,
     groups: GroupFlags = None,
+    bound: str = "pooled",
     particles: int = 1000,
     sequences: int | None = None,
     steps: int | None = None,
@@ -34,6 +35,7 @@ def sensitivity(
         parameters: As a,b: names in the model's params, Q, R, prior_cov and so on. By default, all.
         settings: An argument of the model's function, as name=value. May be repeated.
         groups: Components whose errors add up, as position=x,y. May be repeated.
+        bound: pooled or linearised; without RECORDS, also nominal or weighted.
         particles: The number of particles for each record.
         sequences: The number of paths to simulate (4000).
         steps: The number of steps to simulate (60).
@@ -55,7 +57,7 @@ def sensitivity(
     names, chosen = None if parameters is None else shared.items(parameters), shared.groups(groups)
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
         result = pcrlb.sensitivity(
-            found, names, particles=particles, key=key, groups=chosen, **source
+            found, names, particles=particles, key=key, groups=chosen, bound=bound, **source
         )
     shared.deliver(
         result, out, plot, result._text(False), (*result.bound.warnings, *result.warnings)

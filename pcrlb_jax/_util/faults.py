@@ -56,8 +56,8 @@ ERRORS = {
         "irregular",
         "The {part} has no Cramér-Rao bound at {where}: its density jumps to zero at an edge that "
         "moves with the state, as uniform, exponential and truncated noise do. The derivatives "
-        "miss what that edge tells. Use a density that falls smoothly to zero, such as a Gaussian, "
-        "or a uniform with rounded edges.",
+        "miss what that edge tells. Call pcrlb.bracket, or from_simulation with bound='genie', "
+        "which need none. Or use a density that falls smoothly to zero.",
     ),
     **_for_each(
         "wrong_formula",
@@ -91,7 +91,8 @@ ERRORS = {
     "invalid_R": f"R {_COVARIANCE} definite.",
     "nonfinite_f": f"f {_NOT_FINITE}",
     "invalid_transition": (
-        f"The transition {_UNUSABLE}. Singular noise needs a closed form, and information='auto'."
+        f"The transition {_UNUSABLE}. Singular noise needs a closed form, and information='auto'. "
+        "If it turns with the state, write the model with pcrlb.nonadditive."
     ),
     "nonfinite_h": f"h {_NOT_FINITE}",
     "invalid_measurement": f"The measurement {_UNUSABLE}.",
@@ -116,8 +117,8 @@ ERRORS = {
     "mixed_Q": (
         "Q is singular in directions that differ between records or between states at {where}, so "
         "the pooled bound would be zero there. That happens if a step takes no time in some "
-        "records only. Give every direction some process noise, or compute such records' bounds "
-        "one by one."
+        "records only, or if the noise turns with the state, as in odometry. Call pcrlb.bracket, "
+        "or choose bound='weighted' or 'linearised'."
     ),
     "indefinite": (
         "The estimated information is not positive definite at {where}. A mean of Hessians can be "
@@ -125,9 +126,10 @@ ERRORS = {
         "Otherwise use more particles or records, or float64."
     ),
     "invalid_bound": (
-        "Your bound is not finite, or has a negative variance, at {where}. Look for an overflow, a "
-        "division by zero, NaN in model.y or for an unknown parameter in params, or the log_prob "
-        "of a transition that has no noise in some direction, as for unknown parameters or dt = 0."
+        "The bound is not finite, or has a negative variance, at {where}. Look for an overflow. In "
+        "a formula of your own, look also for a division by zero, NaN in model.y or for an unknown "
+        "parameter in params, or the log_prob of a transition that has no noise in some direction, "
+        "as for unknown parameters or dt = 0."
     ),
 }
 DOUBTS = {
@@ -179,13 +181,14 @@ DOUBTS = {
     "from_hidden_states": (
         "The bound on {names} at {where} would be nearly as low without any measurement: it counts "
         "what the hidden states themselves would tell. It is still a lower bound, but may be far "
-        "below any estimator's error. pcrlb.compare shows how far."
+        "below any estimator's error. pcrlb.bracket shows how far."
     ),
     **_for_each(
         "dominated",
         "The {part}'s information does not converge at {where}: a few samples dominate the sum. It "
         "may be infinite, as that of Rayleigh noise is. Then the bound keeps falling as samples "
-        "are added, and stderr does not show it. Add records or paths, and see if the bound moves.",
+        "are added, and stderr does not show it. Add records or paths, and see if the bound moves. "
+        "pcrlb.bracket needs no information.",
     ),
     **_for_each(
         "disagreeing",
@@ -204,7 +207,23 @@ DOUBTS = {
     ),
     "collapsed": (
         "The bound collapses at {where}: Q is singular in a direction in which f is nonlinear. "
-        "It is still a lower bound, but a loose one. Give that direction its real process noise."
+        "It is still a lower bound, but a loose one. Call pcrlb.bracket, or from_simulation with "
+        "bound='weighted', which needs no process noise."
+    ),
+    "loose": (
+        "The pooled bound is loose here: on average up to {where}, it is under four fifths of the "
+        "linearised error in some component. It is true, but an estimator is unlikely to come "
+        "near it. Call pcrlb.bracket for the achievable error, or choose bound='linearised'."
+    ),
+    "lost_guide": (
+        "The filter that guides the weighted bound is not finite at {where}. Such paths add "
+        "nothing, so the bound is still true, but it is loose. Choose bound='genie', or make the "
+        "model smooth wherever an estimate may lie."
+    ),
+    "dominated_paths": (
+        "A few paths dominate the weighted bound at {where}, as when its filter loses some tracks. "
+        "It may then be too high by more than stderr. Add paths and see if it moves, or choose "
+        "bound='genie'."
     ),
     "low_precision": (
         "Floating-point precision is too low at {where}: the state, the measurement or the prior "
@@ -217,8 +236,8 @@ DOUBTS = {
     ),
     "uneven_times": (
         "The records' steps differ in duration at {where}. Records are pooled step by step, so "
-        "the bound there is for a mix of times, and may be well below each record's own. Compute "
-        "such records one by one, or give them common times."
+        "the bound there is for a mix of times, and may be well below each record's own. Choose "
+        "bound='linearised', compute such records one by one, or give them common times."
     ),
     "repeated_times": (
         "No time passes at {where}, but the model does not read step.dt, so it moves the state "

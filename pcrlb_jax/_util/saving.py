@@ -16,7 +16,7 @@ from pcrlb_jax._util.output_files import output_path, whole_or_nothing
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-FORMAT = 3
+FORMAT = 4
 SUFFIXES = (".csv", ".json", ".npz")
 HISTORY = "history_"  # the prefix of keys that only an .npz file keeps
 _REASON = 100  # characters of a decoder's own message

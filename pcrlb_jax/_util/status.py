@@ -68,9 +68,10 @@ class Status(eqx.Module):
         return self._counts[..., self.kinds.index(kind)]
 
     @property
+    @usual_rules()
     def ok(self) -> Bool[Array, ""]:
-        """Whether nothing went wrong."""
-        return jnp.all(self._counts == 0, axis=(-2, -1))
+        """Whether nothing went wrong. A bound that is only loose is still right."""
+        return jnp.all((self._counts == 0) | (np.array(self.kinds) == "loose"), axis=(-2, -1))
 
     @usual_rules()
     def _with(self, found: Mapping[str, Any]) -> "Status":

@@ -12,7 +12,9 @@ from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._parallel.resources import Devices, File, claimed
 from pcrlb_jax._util import arrays
 from pcrlb_jax.bounds import jobs, stopping
-from pcrlb_jax.bounds.custom import CustomBound
+from pcrlb_jax.bounds.formulas.choice import chosen_bound
+from pcrlb_jax.bounds.formulas.custom import CustomBound
+from pcrlb_jax.bounds.formulas.nominal import Nominal
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.bounds.runner import bound_of
 from pcrlb_jax.statespace.model import Model
@@ -78,7 +80,8 @@ def from_measurements(
         chunk: the most records that a device or a CPU's thread computes at once. By default, it
             follows from the memory. Neither this nor `devices` changes the result.
         checkpoint: a file in which to keep the work so far. The same call resumes from it.
-        bound: "pooled", which is the paper's, or a `CustomBound` of your own.
+        bound: "pooled", which is the paper's; "linearised", the mean of each record's own Kalman
+            covariance, which is only an approximation; or a `CustomBound` of your own.
 
     Example:
         >>> model = pcrlb.models.ballistic()
@@ -89,8 +92,8 @@ def from_measurements(
     with claimed(devices, chunk, checkpoint) as resources:
         options = FilterOptions(particles, resampling, resample_below, proposal, pairs)
         chosen, when = chosen_filter(filter, options, gaussian=True), Timing(times, t0, inputs)
-        job = jobs.measured(model, y, when, chosen, resources, information)
-        return bound_of(job.for_bound(bound), key)
+        job = jobs.measured(model, y, when, chosen, resources, information, chosen_bound(bound))
+        return bound_of(job, key)
 
 
 @if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
@@ -109,6 +112,8 @@ def from_simulation(
     chunk: int | None = None,
     checkpoint: File = None,
     bound: str | CustomBound = "pooled",
+    particles: int | None = None,
+    resample_below: float | None = None,
 ) -> Bound:
     """The bound from the model alone, averaged over simulated true paths.
 
@@ -119,8 +124,15 @@ def from_simulation(
         rtol: draw further paths until `stderr` is at most this share of `rmse` everywhere.
             `sequences` is then the least number to draw, and 20,000 by default. An accelerator
             draws up to 400,000 at a time, to keep itself busy.
-        key, times, t0, inputs, devices, chunk, checkpoint, bound: as in `from_measurements`.
+        key, times, t0, inputs, devices, chunk, checkpoint: as in `from_measurements`.
         information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
+        bound: as in `from_measurements`, or one of three more. "weighted" is a lower bound that is
+            tight where the posterior is near a Gaussian. "genie" is one that needs no derivative,
+            and rises to the best achievable error with `particles`. "nominal" is the approximation
+            along the noise-free path, and needs no `sequences`. `bracket` chooses for you.
+        particles: N, for "genie". It is 1000 by default.
+        resample_below: for "genie", as in `from_measurements`. It is 0.5 by default. With little
+            process noise, 0 gives a tighter bound.
 
     Example:
         >>> pcrlb.from_simulation(pcrlb.models.growth(), steps=30, sequences=1000).rmse.shape
@@ -128,9 +140,11 @@ def from_simulation(
     """
     with claimed(devices, chunk, checkpoint) as resources:
         rtol, length = stopping.checked(rtol), arrays.count("steps", steps)
-        count = stopping.first_draw(sequences, rtol)
+        chosen = chosen_bound(bound, particles, resample_below)
+        one_path = sequences is None and isinstance(chosen, Nominal)
+        count = stopping.first_draw(1 if one_path else sequences, rtol)
         problem = problems.problem(model, count, length, Timing(times, t0, inputs), information)
-        return bound_of(jobs.simulated(problem, resources, rtol).for_bound(bound), key)
+        return bound_of(jobs.simulated(problem, resources, chosen, rtol), key)
 
 
 @if_memory_runs_out("Give a small chunk, such as chunk=100, or use fewer steps.")
@@ -166,4 +180,4 @@ def from_states(
     """
     with claimed(devices, chunk, checkpoint) as resources:
         problem, paths = problems.paths(model, states, Timing(times, t0, inputs), information)
-        return bound_of(jobs.along(problem, paths, resources).for_bound(bound), key)
+        return bound_of(jobs.along(problem, paths, resources, chosen_bound(bound)), key)

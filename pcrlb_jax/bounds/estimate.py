@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._backend import diagonal, factor, map_steps, safe_sqrt
-from pcrlb_jax._util import KINDS, poison, prepended, spoiled, tabulate
-from pcrlb_jax.bounds.custom import FrozenBound
+from pcrlb_jax._util import KINDS, poison, prepended, row_of, spoiled, tabulate
+from pcrlb_jax.bounds.formulas.formula import Formula, PooledInput
 from pcrlb_jax.bounds.spine import Totals, posterior_bound
 from pcrlb_jax.diagnostics.filter_health import IMPOVERISHED
 from pcrlb_jax.diagnostics.fit.result import Fit
 from pcrlb_jax.diagnostics.fit.verdict import judge_fit, rate_differs
+from pcrlb_jax.diagnostics.looseness import is_loose
 from pcrlb_jax.diagnostics.resolution import too_coarse
 from pcrlb_jax.information.prior import prior_covariances
 from pcrlb_jax.recursion.jackknife import Sizes, dominated, groups_left, standard_error
@@ -36,7 +37,7 @@ class Estimate(NamedTuple):
     records: Int[Array, " T+1"]
     fit: Fit | None
     replicates: Float[Array, "T+1 replicates n n"] | None
-    start: Float[Array, "replicates n n"]
+    start: Float[Array, "replicates n n"] | None
     sound: Float[Array, " T+1"]
 
 
@@ -47,7 +48,7 @@ def estimate(
     records: Int[Array, ""],
     run: RunContext,
     sizes: Sizes,
-    custom: FrozenBound | None,
+    formula: Formula | None,
     keep_replicates: bool,
     may_collapse: bool,
 ) -> Estimate:
@@ -58,24 +59,23 @@ def estimate(
     likeliest, and serves only to find the faults.
     """
     model, shared, repeats = run.model, run.shared, sizes.runs // sizes.records
-    null = shared.Q_factor and shared.Q_factor.null
-    pooling = Pooling(sizes, model.mode_count, shared.Q, null, may_collapse or custom is not None)
-    start, at_start = prior_covariances(run, sizes)
-    pooled, recursion = posterior_bound(start, groups.information, pooling)
-    by_step = pooling.by_step(groups.information)
-    counts, P = jnp.rint(by_step.records.sum(axis=1).T), recursion.covariances
-    table = prepended(tabulate(at_start), _of_recursion(pooled, recursion, by_step, model, sizes))
-    if custom is not None:
-        P = custom.covariances(groups.observed["custom"], counts, sizes, pooled.terms, start)
+    if groups.information is None:
+        P, counts, table, pooled = None, groups.observed["count"], 0, None
+    else:
+        P, counts, table, pooled = _pooled(groups, run, sizes, may_collapse or formula is not None)
+    doubts = {}
+    if formula is not None:
+        P = formula.covariances(totals := groups.observed["formula"], counts, sizes, pooled)
         usable = jnp.isfinite(P[:, 0]).all(axis=2) & (diagonal(P[:, 0]) >= 0)
-        found["invalid_bound"] = ~usable.all(axis=1)
+        doubts = formula.doubts(totals, counts, sizes) | {"invalid_bound": ~usable.all(axis=1)}
+    assert P is not None
     covariance, each = P[:, 0], safe_sqrt(diagonal(P))
 
     runs = prepended(records * repeats, counts[: sizes.groups].sum(axis=0))
     total = jax.tree.map(partial(_over_groups, sizes), groups.observed["health"])
     health = jax.tree.map(lambda rows: (rows.T / runs).T, total)
     alone = jnp.pad(groups_left(counts, sizes) < min(sizes.groups, 2), (1, 0))
-    unknown = found["unknown_error"] | alone & (custom is not None or health.magnitude.any(axis=1))
+    unknown = found["unknown_error"] | alone & (formula is not None or health.magnitude.any(axis=1))
     found |= {"low_precision": too_coarse(health.magnitude, each[:, 0]), "unknown_error": unknown}
     found |= _of_features(groups, run, sizes, health, covariance, runs // repeats)
     fit = None
@@ -83,7 +83,7 @@ def estimate(
         lost = health.faults[1:, KINDS.index("lost_track")]
         verdict, misfits = judge_fit(groups.observed["fit"], lost, sizes)
         fit, found = Fit(health.squares, health.measured, verdict), found | misfits
-    table += shared.faults + tabulate(found) + (0 if tested is None else tested)
+    table += shared.faults + tabulate(found) + tabulate(doubts) + (0 if tested is None else tested)
     faults = jnp.minimum(total.faults + records * table, records)
 
     # Under a user's `jit` no error can be raised, and no plausible number may come back.
@@ -99,9 +99,28 @@ def estimate(
         records=runs.astype(jnp.int32) // repeats,
         fit=fit,
         replicates=sound[..., None, None] * P if keep_replicates else None,
-        start=start,
+        start=pooled and pooled.priors,
         sound=sound[:, 0],
     )
+
+
+def _pooled(
+    groups: Totals, run: RunContext, sizes: Sizes, may_collapse: bool
+) -> tuple[Array, Float[Array, "members T"], Array, PooledInput]:
+    """Return the pooled bound's replicates, each group's records, the faults, and its terms."""
+    model, shared = run.model, run.shared
+    null = shared.Q_factor and shared.Q_factor.null
+    pooling = Pooling(sizes, model.mode_count, shared.Q, null, may_collapse)
+    start, at_start = prior_covariances(run, sizes)
+    pooled, recursion = posterior_bound(start, groups.information, pooling)
+    by_step = pooling.by_step(groups.information)
+    counts, P = jnp.rint(by_step.records.sum(axis=1).T), recursion.covariances
+    table = prepended(tabulate(at_start), _of_recursion(pooled, recursion, by_step, model, sizes))
+    if "first terms" in groups.observed:
+        first = row_of(groups.observed["first terms"], slice(sizes.groups))
+        loose = is_loose(first, P[:, 0], start[0]) & ~pooled.faults["collapsed"].any()
+        table += tabulate({"loose": loose & (jnp.arange(len(P)) == len(P) - 1)})
+    return P, counts, table, PooledInput(pooled.terms, start)
 
 
 def _over_groups(sizes: Sizes, members: Array) -> Array:
@@ -132,8 +151,8 @@ def _of_features(
     groups: Totals, run: RunContext, sizes: Sizes, health: Any, P: Array, records: Array
 ) -> dict[str, Array]:
     """Return the faults of outputs, unknown parameters and sensors that only all records show."""
-    model, found, sensors = run.model, {}, groups.information.sensors
-    if model.outputs:
+    model, found, sensors = run.model, {}, groups.information and groups.information.sensors
+    if "outputs" in groups.observed:
         jacobians = groups.observed["outputs"][: sizes.groups]
         found["nonfinite_output"] = ~jnp.isfinite(jacobians).all(axis=(0, 2, 3))
     if model.unknowns and sizes.particles:

@@ -12,8 +12,9 @@ from pcrlb_jax._parallel.checkpoint import Checkpoint
 from pcrlb_jax._parallel.layout import Share
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._tracing.fingerprints import fingerprint
-from pcrlb_jax._util import InputError, Numbers, arrays
-from pcrlb_jax.bounds.custom import FrozenBound, freeze_bound
+from pcrlb_jax._util import PARTS, InputError, Numbers, arrays
+from pcrlb_jax.bounds.formulas.choice import Chosen, prepared_bound
+from pcrlb_jax.bounds.formulas.formula import Formula
 from pcrlb_jax.bounds.stopping import USUAL_DRAW
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.filtering import Sampler
@@ -25,6 +26,7 @@ from pcrlb_jax.statespace.specialise import DERIVATIVES
 
 _RUNS_ON_ONE_RECORD = 8
 _DRAWS = 2**15  # at each step, over all true paths, where an expectation needs draws
+_DRAWS_ONLY = "only the draws that estimate the information"
 
 
 class Job(NamedTuple):
@@ -38,7 +40,7 @@ class Job(NamedTuple):
     share: Share
     gaps: bool = False  # some measurements may be missing
     rtol: float | None = None
-    custom: FrozenBound | None = None
+    formula: Formula | None = None  # None for the pooled bound
 
     @property
     def filtered(self) -> bool:
@@ -50,32 +52,73 @@ class Job(NamedTuple):
         return self.data is None or self.filtered
 
     @property
+    def draws_paths(self) -> bool:
+        """Whether its true paths are random."""
+        return self.data is None and (self.formula is None or self.formula.draws_paths)
+
+    @property
     def planned_runs(self) -> int:
         """With `rtol`, one program serves all rounds, and so it is made for a large one."""
         return self.sizes.runs if self.rtol is None else max(self.sizes.runs, USUAL_DRAW)
 
     @property
-    def sampler(self) -> Sampler:
-        found = self.problem.model.findings
-        draws = found.transition.sampled or found.measurement.sampled or self.custom is not None
-        return self.filter or TruePaths(-(-_DRAWS // self.planned_runs) if draws else 1)
+    def pools(self) -> bool:
+        """Whether it needs the pooled terms."""
+        return self.formula is None or self.formula.reads_terms
 
-    def for_bound(self, bound: Any) -> "Job":
-        """Return the job for the argument `bound`."""
-        if isinstance(bound, str) and bound == "pooled":
-            return self
-        sizes = self.sizes if self.states_move else _sizes(self.sizes.records, draws=True)
-        return self._replace(sizes=sizes, custom=freeze_bound(bound, self.problem, self.sampler))
+    @property
+    def differentiated(self) -> tuple[str, ...]:
+        """The parts of the model whose densities must be smooth."""
+        return PARTS if self.formula is None else self.formula.differentiated
+
+    @property
+    def draws(self) -> bool:
+        """Whether some expectation along a true path takes fresh draws."""
+        model = self.problem.model
+        if not self.pools:
+            return model.findings.measurement.sampled
+        return (
+            model.findings.transition.sampled
+            or model.findings.measurement.sampled
+            or bool(self.formula)
+        )
+
+    @property
+    def sampler(self) -> Sampler:
+        usual = self.filter or TruePaths(-(-_DRAWS // self.planned_runs) if self.draws else 1)
+        return usual if self.formula is None else self.formula.sampler(usual, self.problem.model)
+
+    def for_bound(self, chosen: Chosen) -> "Job":
+        """Return the job for what `chosen_bound` has made of the argument `bound`."""
+        problem, count = self.problem, self.sizes.records
+        job = self._replace(formula=prepared_bound(chosen, problem, self.filter, self.data is None))
+        if job.pools and job.rtol is not None and problem.model.modes is not None:
+            raise InputError(
+                "rtol draws further paths, and with modes the error comes from the mode sequences "
+                "too. Leave rtol out, give sequences, and then call bound.averaged(sequences=...)."
+            )
+        if job.formula is None or job.filtered or job.draws_paths:
+            return job
+        if job.data is None and not problem.schedule.own.changes_steps:  # all would be one path
+            job, count = job._replace(problem=problem._replace(records=1), rtol=None), 1
+        return job._replace(sizes=_sizes(count, job.draws))
 
 
 def measured(
-    written: Model, y: Any, when: Timing, filter: Sampler, resources: Resources, information: Any
+    written: Model,
+    y: Any,
+    when: Timing,
+    filter: Sampler,
+    resources: Resources,
+    information: Any,
+    bound: Chosen,
 ) -> Job:
     """Return the job of a bound from measurements."""
     problem, records = problems.measurements(written, y, when, information)
     particles = filter.size if isinstance(filter, BootstrapFilter) else 0
     for part, traits in problem.model.traits.items():
-        if traits.sampled and not particles:
+        needed = not isinstance(bound, Formula) or part in bound.differentiated
+        if traits.sampled and needed and traits.has_density and not particles:
             raise InputError(
                 f"filter={filter.name!r} needs information in closed form, and the {part}'s "
                 "comes from draws. Choose a particle filter; or Gaussian, StudentT, Laplace or "
@@ -84,31 +127,29 @@ def measured(
     problem, records, share, count = _among_all(problem, records, filter, resources)
     sizes = _sizes(count, particles > 0, particles)
     filter = prepared(filter, problem, written, records.shape[2:], sizes.thinning)
-    return Job(problem, records, sizes, filter, resources, share, arrays.may_have_gaps(records))
+    gaps = arrays.may_have_gaps(records)
+    return Job(problem, records, sizes, filter, resources, share, gaps).for_bound(bound)
 
 
-def simulated(problem: Problem, resources: Resources, rtol: float | None = None) -> Job:
+def simulated(
+    problem: Problem, resources: Resources, bound: Chosen, rtol: float | None = None
+) -> Job:
     """Return the job of a bound over simulated paths."""
     if rtol is not None and jax.tree.leaves(problem.schedule.own):
         raise InputError(
             "rtol draws further paths, and times or inputs has rows for only so many. Give those "
             "that all paths share, or leave rtol out."
         )
-    if rtol is not None and problem.model.modes is not None:
-        raise InputError(
-            "rtol draws further paths, and with modes the error comes from the mode sequences too. "
-            "Leave rtol out, give sequences, and then call bound.averaged(sequences=...)."
-        )
     share = Share(resources.processes.rank, resources.processes.count)
     sizes = Sizes(problem.records, problem.records, 0)
-    return Job(problem, None, sizes, None, resources, share, rtol=rtol)
+    return Job(problem, None, sizes, None, resources, share, rtol=rtol).for_bound(bound)
 
 
-def along(problem: Problem, paths: Numbers, resources: Resources) -> Job:
+def along(problem: Problem, paths: Numbers, resources: Resources, bound: Chosen) -> Job:
     """Return the job of a bound along true paths."""
     problem, paths, share, count = _among_all(problem, paths, None, resources)
     sizes = _sizes(count, problem.model.sampled or problem.model.modes is not None)
-    return Job(problem, paths, sizes, None, resources, share)
+    return Job(problem, paths, sizes, None, resources, share).for_bound(bound)
 
 
 def _sizes(records: int, draws: bool, particles: int = 0) -> Sizes:
@@ -149,7 +190,7 @@ def _common_identity(job: Job, key: Any) -> dict[str, str]:
         "key": _hashed(key),
         "number of records or particles": str(tuple(job.sizes)),
         "options": fingerprint(*jax.tree.flatten(options)).digest,
-        "bound": fingerprint(*jax.tree.flatten(job.custom)).digest,
+        "bound": fingerprint(*jax.tree.flatten(job.formula)).digest,
         "times or inputs": _hashed((plan.steps, plan.own if job.data is None else None)),
     }
 
@@ -186,22 +227,26 @@ def labels(job: Job, count: int) -> tuple[str, str]:
     """Return which bound this is, and what its error bars cover, for so many records."""
     if job.filter is not None:
         return _of_measurements(job, job.filter, count)
+    if job.data is None and not job.draws_paths:
+        covers = _DRAWS_ONLY if job.draws else "nothing: no path is drawn"
+        covers = covers if count == 1 else _sampling("the choice of times and inputs", count)
+        return "from the model, along its noise-free path", covers
     if job.data is None:
         kind = f"from simulation, over {count} path{'s' * (count > 1)} drawn from the prior"
         unknown = "nothing: it is unknown"
         return kind, _sampling("the draw of the paths", count) if count > 1 else unknown
     if count > 1:
-        kind = f"from true states, pooled over these {count} paths"
+        kind = f"from true states, {_verb(job)} over these {count} paths"
         return kind, _sampling("the choice of paths", count)
     covers = "nothing: one given path has no Monte Carlo error"
-    if job.problem.model.sampled or job.custom:
-        covers = "only the draws that estimate the information"
+    if job.draws or (job.pools and job.problem.model.sampled):
+        covers = _DRAWS_ONLY
     return "from true states, along this one path", covers
 
 
 def _of_measurements(job: Job, filter: Sampler, count: int) -> tuple[str, str]:
     kind = "from measurements, " + (
-        "estimated from one record" if count == 1 else f"pooled over these {count} records"
+        "estimated from one record" if count == 1 else f"{_verb(job)} over these {count} records"
     )
     if isinstance(filter, GaussianFilter):
         covers = _sampling("the choice of records, but not the approximation's bias", count)
@@ -216,6 +261,10 @@ def _of_measurements(job: Job, filter: Sampler, count: int) -> tuple[str, str]:
     if derivative := DERIVATIVES.get(job.problem.model.findings.information):
         kind += f", by the {derivative} at the measured values"
     return kind, covers
+
+
+def _verb(job: Job) -> str:
+    return "pooled" if job.pools else "averaged"
 
 
 def _sampling(source: str, count: int) -> str:

@@ -10,7 +10,7 @@ from pcrlb_jax._util import KINDS, NAMING, Status, poison, spoiled
 from pcrlb_jax.bounds import jobs
 from pcrlb_jax.bounds.estimate import Estimate
 from pcrlb_jax.bounds.further import nested, parameters, views
-from pcrlb_jax.bounds.further.history import History, Labels
+from pcrlb_jax.bounds.further.history import History, Labels, View
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.bounds.spine import Totals
 from pcrlb_jax.statespace.run_context import MEASUREMENTS, RunContext
@@ -18,21 +18,28 @@ from pcrlb_jax.statespace.run_context import MEASUREMENTS, RunContext
 
 def kept(
     job: Job, run: RunContext, groups: Totals, found: Estimate, count: int
-) -> tuple[History, Status]:
-    """Return the history and the status of a run over `count` records."""
-    history = _history(job, run, groups, found, count)
-    status = Status(found.faults, KINDS, count, job.sampler.name)
-    status = status if job.custom else _with_names(status, history)
-    if run.model.findings.modes_linger:
-        return _by_sequence(job, run, history, status)
-    return history, status
-
-
-def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, count: int) -> History:
-    model, shared, findings = run.model, run.shared, run.model.findings
-    seeds: Any = shared.seeds if run.traced else np.asarray(shared.seeds)  # or it would compile
+) -> tuple[History | None, Status, dict[str, Any]]:
+    """Return the history, the status and the description of a run over `count` records."""
+    model, findings = run.model, run.model.findings
     lingering = findings.detection_varies, findings.modes_linger
     what = model.names, model.unknowns, findings.outputs, model.clutter is not None, *lingering
+    labels = Labels(*jobs.labels(job, count), *what)
+    status = Status(found.faults, KINDS, count, job.sampler.name)
+    if job.formula is not None:  # no further bound follows from it
+        kind = [labels.source, *views.about_unknowns(labels, View()), job.formula.words]
+        words = {"names": labels.names, "kind": "; ".join(kind), "stderr_covers": labels.covers}
+        return None, status, words
+    history = _history(job, run, groups, found, labels)
+    status = _with_names(status, history)
+    if findings.modes_linger:
+        history, status = _by_sequence(job, run, history, status)
+    return history, status, views.describe(history, View())
+
+
+def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, labels: Labels) -> History:
+    assert found.start is not None
+    model, shared = run.model, run.shared
+    seeds: Any = shared.seeds if run.traced else np.asarray(shared.seeds)  # or it would compile
     return History(
         statistics=groups.information,
         start=found.start,
@@ -43,7 +50,7 @@ def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, count: 
         seed=seeds[MEASUREMENTS],
         sound=found.sound,
         sizes=job.sizes,
-        labels=Labels(*jobs.labels(job, count), *what),
+        labels=labels,
     )
 
 

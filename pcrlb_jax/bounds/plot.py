@@ -13,6 +13,7 @@ from pcrlb_jax._util.figures import new_figure
 from pcrlb_jax.bounds.fields import BoundFields
 from pcrlb_jax.bounds.table import title
 
+_BAND = "band: ± 2 standard errors"
 _LEGEND_WIDTH = 45  # characters, which fit in one panel
 _WIDE_RANGE = 30  # a panel whose values differ by more than this factor gets a log scale
 
@@ -39,10 +40,8 @@ def plot(bound: BoundFields, axes: Any, label: str | None) -> Figure:
         named = [line for line in panels[0].lines if not str(line.get_label()).startswith("_child")]
         for text in panels[0].legend(handles=named, fontsize="small").texts:
             text.set_parse_math(False)
-    if axes is not None and figure.get_suptitle().startswith("Posterior Cramér-Rao bound from"):
-        figure.suptitle(
-            "Posterior Cramér-Rao bounds\nbands: ± 2 standard errors", fontsize="medium"
-        )
+    if axes is not None and figure.get_suptitle().endswith(_BAND):  # it was for the first alone
+        figure.suptitle("RMS errors\nbands: ± 2 standard errors", fontsize="medium")
     return figure
 
 
@@ -52,7 +51,7 @@ def _new_panels(bound: BoundFields) -> list[Axes]:
     rows = math.ceil(n / columns)
     figure = new_figure(rows, columns)
     heading = textwrap.fill(title(bound), int(12 * figure.get_figwidth()))
-    figure.suptitle(f"{heading}\nband: ± 2 standard errors", fontsize="medium")
+    figure.suptitle(f"{heading}\n{_BAND}", fontsize="medium")
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(n)]
     for panel in panels:
         panel.grid(alpha=0.3, which="both")

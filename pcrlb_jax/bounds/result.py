@@ -175,8 +175,11 @@ class Bound(BoundFields):
         return self.status["unknown_error"] > 0
 
     def _kept(self) -> History:
-        if self._history is None and table.CUSTOM in self.kind:
-            raise InputError("This Bound is by your own formula. Compute it again without bound=.")
+        if self._history is None and not table.is_pooled(self):
+            raise InputError(
+                f"Only the pooled bound has further ones, and this is {self.kind.split('; ')[-1]}. "
+                "Compute it again without bound=."
+            )
         if self._history is None:
             raise InputError(
                 "This Bound was loaded from a file without its information sums. Only a .npz file "

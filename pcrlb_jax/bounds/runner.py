@@ -14,18 +14,18 @@ from pcrlb_jax._parallel.waves import Reducer
 from pcrlb_jax._util import KINDS, InputError, arrays, report
 from pcrlb_jax.bounds import jobs, stopping
 from pcrlb_jax.bounds.estimate import Estimate, estimate
-from pcrlb_jax.bounds.further import views
 from pcrlb_jax.bounds.further.history import View
 from pcrlb_jax.bounds.further.sequences import USUAL
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.bounds.keeping import kept
+from pcrlb_jax.bounds.pilot import refuse_early
 from pcrlb_jax.bounds.reduction import merge_processes, task_of
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.bounds.spine import Totals
-from pcrlb_jax.bounds.table import CUSTOM
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.diagnostics.culprit import Explainer
 from pcrlb_jax.diagnostics.regularity import check_regularity
+from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.true_paths import TruePaths
 from pcrlb_jax.statespace.run_context import RunContext
 
@@ -59,24 +59,24 @@ def bound_of(job: Job, key: Any) -> Bound:
 def compute(job: Job, key: Any, keep_replicates: bool = False) -> Outcome:
     """Compute a job's bound, without raising or warning of any fault in its status."""
     problem, key = job.problem, problems.random_key(key)
-    footprint.of_bound(problem, job.sizes)
-    run = problem.run_context(key, (job.data, job.filter, job.custom), job.gaps)
+    footprint.of_bound(
+        problem, job.sizes, job.sampler.size * isinstance(job.sampler, BootstrapFilter)
+    )
+    run = problem.run_context(key, (job.data, job.filter, job.formula), job.gaps)
     job = _transformable(job) if run.traced else job
     checkpoint, task = jobs.checkpoint_of(job, key), task_of(job, run)
+    refuse_early(job, run)
     reduce = reducer(task, job.resources, checkpoint)
     finish = _finisher(job, run, reduce.result_shape, keep_replicates)
     groups, found, count = _in_rounds(job, run, reduce, finish, least_round(task.load))
-    history, status = kept(job, run, groups, found, count)
-    words = views.describe(history, View())
-    if job.custom is not None:  # no further bound follows from it
-        history, words["kind"] = None, f"{words['kind']}: {job.custom.name}, {CUSTOM}"
+    history, status, words = kept(job, run, groups, found, count)
     shown = found.covariance, found.information, found.rmse, found.stderr, problem.schedule.times
     bound = Bound(*shown, found.records, found.ess, found.fit, status, **words, _history=history)
     runs = job.share.places
     if runs is None or job.sizes.records == 1:
         runs = range(max(job.sizes.runs, count))
     explain = Explainer(run, job.filter or TruePaths(), runs, problem.schedule.own, job.data)
-    if problem.model.modes is None:
+    if problem.model.modes is None or history is None:
         return Outcome(bound, found.replicates, explain)
     return Outcome(*bound._as(View(sequences=USUAL), keep_replicates), explain)
 
@@ -118,14 +118,14 @@ def _in_rounds(
 def _finisher(job: Job, run: RunContext, shapes: Totals, keep_replicates: bool) -> _Finish:
     """Its code compiles while the records run."""
     model, sizes, rows = run.model, job.sizes, np.arange(run.length + 1)
-    one_draw = job.data is None and sizes.records == 1
+    one_draw = job.draws_paths and sizes.records == 1
     known = job.problem.schedule.faults | {"unknown_error": one_draw & (rows > 0)}
-    known |= {"imprecise": rows < 0}
+    known |= {"imprecise": rows < 0} | ({} if job.pools else {"uneven_times": rows < 0})
     tests = None
     if model.tested:
         pairs = arrays.example(run.length, 2, model.n)
-        tests = compiled(check_regularity, run.traced, run, pairs, True)
-    fixed = run, sizes, job.custom, keep_replicates
+        tests = compiled(check_regularity, run.traced, run, pairs, job.differentiated)
+    fixed = run, sizes, job.formula, keep_replicates
     example = shapes, known, tests and arrays.example(len(rows), len(KINDS)), np.int32(0), *fixed
     operations = len(rows) * sizes.groups * (model.n + model.m) ** 3
     brief = operations < _BRIEF and not model.findings.prior.sampled
@@ -133,7 +133,7 @@ def _finisher(job: Job, run: RunContext, shapes: Totals, keep_replicates: bool) 
     usual = compiled(estimate, run.traced, *example, run.traced, brief=brief)
 
     def finish(groups: Totals, count: int, faults: dict[str, Any]) -> Estimate:
-        tested = tests and tests(run, groups.observed["pairs"].states[0], True)
+        tested = tests and tests(run, groups.observed["pairs"].states[0], job.differentiated)
         args = groups, known | faults, tested, np.int32(count), *fixed
         found = usual(*args, run.traced)
         if not run.traced and np.asarray(found.faults)[:, KINDS.index("collapsed")].any():

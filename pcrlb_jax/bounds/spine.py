@@ -35,7 +35,7 @@ Observers = dict[str, Statistic]  # further sums over the records, such as diagn
 class Totals(NamedTuple):
     """What some records have shown, at each step."""
 
-    information: InformationStatistics
+    information: Any  # `InformationStatistics`; None for a bound that pools no terms
     observed: dict[str, Any]
 
 
@@ -54,7 +54,8 @@ def record_totals(sampler: Sampler, record: Record, observers: Observers) -> Tot
 def merge(parts: Totals, run: RunContext, observers: Observers) -> Totals:
     """Average the terms of several records. C gains the spread of F between them."""
     observed = {name: each.merge(parts.observed[name]) for name, each in observers.items()}
-    return Totals(merge_statistics(parts.information, run.shared.Q_factor), observed)
+    information = parts.information and merge_statistics(parts.information, run.shared.Q_factor)
+    return Totals(information, observed)
 
 
 def posterior_bound(

@@ -7,12 +7,13 @@ import numpy as np
 
 from pcrlb_jax._util import as_html, is_concrete, with_error
 from pcrlb_jax.bounds.fields import BoundFields
+from pcrlb_jax.bounds.formulas.formula import APPROXIMATION, CUSTOM, LOWER_BOUND
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SHORT = 11  # rows
-CUSTOM = "by your own formula"
+_TITLES = {CUSTOM: "Bound", LOWER_BOUND: "Lower bound", APPROXIMATION: "Kalman covariance"}
 FROM_ONE_RECORD = "estimated from one record in place of all: no bound on the error given it."
 
 
@@ -54,7 +55,18 @@ def html(bound: BoundFields) -> str:
 
 def title(bound: BoundFields) -> str:
     """Return the heading of the bound's table and plot."""
-    return f"{'Bound' if CUSTOM in bound.kind else 'Posterior Cramér-Rao bound'} {bound.kind}"
+    own = (name for ending, name in _TITLES.items() if bound.kind.endswith(ending))
+    return f"{next(own, 'Posterior Cramér-Rao bound')} {bound.kind}"
+
+
+def is_pooled(bound: BoundFields) -> bool:
+    """Return whether the result is the pooled bound, or one of its further bounds."""
+    return not bound.kind.endswith(tuple(_TITLES))
+
+
+def is_of_one_record(bound: BoundFields) -> bool:
+    """Return whether one record or path stands in for all those of the model."""
+    return bound.status.records == 1 and not bound.kind.endswith(APPROXIMATION)
 
 
 def _cells(bound: BoundFields, most: int) -> list[list[str]]:
@@ -76,7 +88,9 @@ def _meaning(bound: BoundFields) -> str:
     """What its numbers promise. The bound is on an average, and never on the error given `y`."""
     if CUSTOM in bound.kind:
         return "RMS error by a formula of your own. Whether it is a bound has not been checked."
-    if bound.status.records == 1:
+    if bound.kind.endswith(APPROXIMATION):
+        return "An approximation of the least RMS error. An estimator may do better."
+    if is_of_one_record(bound):
         return f"RMS error, {FROM_ONE_RECORD}"
     # A saved file keeps no other trace of an approximation.
     if ": an approximation" in bound.kind or ", approximately" in bound.kind:

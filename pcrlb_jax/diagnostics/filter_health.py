@@ -14,7 +14,6 @@ from pcrlb_jax.distributions import Analytic, Value, masked
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.filtering import Sampler, StepSamples
 from pcrlb_jax.inference.kalman import GaussianFilter, KalmanStepInfo
-from pcrlb_jax.information.means import StepInformation
 from pcrlb_jax.information.statistic import Statistic
 from pcrlb_jax.statespace.clutter import Cluttered
 from pcrlb_jax.statespace.detection import MissedDetections
@@ -73,11 +72,11 @@ class Health(Statistic):
     def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
         """Judge what `from_step` kept, beside any other arrays computed from each kernel."""
 
-    def check(self, context: StepContext, row: Any, terms: StepInformation | None) -> FilterHealth:
-        """Judge one step, and its terms if they were computed."""
+    def check(self, context: StepContext, row: Any, terms: Any) -> FilterHealth:
+        """Judge one step, and any terms of it: a `StepInformation`, or a `FormulaStep`."""
         if terms is None:
             return self.check_step(context, row, [], [])
-        found = self.check_step(context, row, terms.from_f, terms.measurement.I)
+        found = self.check_step(context, row, terms.from_f, terms.from_h)
         faults = found.faults + tabulate(terms.faults)
         return found._replace(faults=faults, magnitude=terms.varies * found.magnitude)
 
@@ -86,7 +85,10 @@ class Health(Statistic):
         return jax.lax.stop_gradient(record.map(self.check, rows, terms))
 
     def from_record(self, rows: Any, record: Record, prior: Any, terms: Any) -> FilterHealth:
-        return record.total(self.check_record(rows, record, terms))
+        found = self.check_record(rows, record, terms)
+        if record.faults is not None:
+            found = found._replace(faults=jnp.maximum(found.faults, tabulate(record.faults)))
+        return record.total(found)
 
 
 class PathHealth(Health):

@@ -69,14 +69,19 @@ class FirstPairs(Statistic):
         return row_of(parts, jnp.argmax(parts.records > 0))
 
 
-def check_regularity(run: RunContext, pairs: Float[Array, "T 2 n"], for_bound: bool) -> Array:
-    """Return a table of faults with T + 1 rows. A filter alone needs only that densities exist."""
+def check_regularity(
+    run: RunContext, pairs: Float[Array, "T 2 n"], differentiated: tuple[str, ...]
+) -> Array:
+    """Return a table of faults with T + 1 rows.
+
+    The densities of the `differentiated` parts must be smooth. The others need only exist.
+    """
     length = len(pairs)
     run, pairs = jax.tree.map(_without_tangent, (run, pairs))
     model, seed = run.model, branch_seed(run.shared.seeds[PARTICLES], 1)
 
     def examine(part: str, law: Callable[[State], Distribution], x: State, step: Any) -> Faults:
-        traits = model.traits[part]
+        traits, for_bound = model.traits[part], part in differentiated
         if not traits.tested or not (for_bound or isinstance(law(x), Transformed)):
             return {}
         randomness = traits.randomness(RandomStream.of(seed, _DRAWS), law(x)._size).to_array()

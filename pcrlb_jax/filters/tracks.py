@@ -126,7 +126,7 @@ def _finish(
 ) -> Track:
     """The faults are summed over the records."""
     tracks = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count], groups)
-    tested = check_regularity(run, tracks.pairs[0], False) if uses_densities else 0
+    tested = check_regularity(run, tracks.pairs[0], ()) if uses_densities else 0
     known = known | {"uneven_times": False}  # nothing is pooled here
     faults = tracks.faults + run.shared.faults + tested + tabulate(known)
     ended = jnp.zeros((), bool) if live is None else jnp.pad(~live, ((0, 0), (1, 0)))

@@ -22,6 +22,20 @@ def systematic(weights: Weights, offset: Float[Array, ""]) -> Indices:
     return _by_counting(weights, lambda edges: jnp.ceil(edges - offset.astype(edges.dtype)))
 
 
+def conditional_systematic(
+    weights: Weights, parent: Int[Array, ""], uniform: Float[Array, ""]
+) -> tuple[Indices, Int[Array, ""]]:
+    """Return a systematic resample in which `parent` has a child, and the place of that child.
+
+    Its point falls anywhere in the parent's share, and sets the others (Chopin and Singh, 2015).
+    """
+    size, reached = len(weights), _reached(weights)
+    own = (weights[parent] * _TICKS).astype(jnp.int32)
+    point = (reached[parent] - uniform * own.astype(weights.dtype)) * (size / reached[-1])
+    place = jnp.clip(jnp.floor(point), 0, size - 1)
+    return systematic(weights, point - place), place.astype(jnp.int32)
+
+
 def stratified(weights: Weights, offsets: Float[Array, " N"]) -> Indices:
     """Return the parent of one point in each of N equal strata, at that stratum's offset."""
 

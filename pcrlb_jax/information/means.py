@@ -61,6 +61,11 @@ class StepInformation(NamedTuple):
         """Arrays that are finite if the transition and its derivative are."""
         return [self.transition.centre, self.transition.C, *jax.tree.leaves(self.transition.noise)]
 
+    @property
+    def from_h(self) -> Array:
+        """An array that is finite if the measurement and its derivative are."""
+        return self.measurement.I
+
     def statistics(self, Q: Factor | None, counts: Array, same_Q: bool) -> InformationStatistics:
         """Count the means as so many records, with any leading axes. Additive noise has a `Q`."""
         (F, D, C, span, noise, _), (I, _, _, sensors) = self.transition, self.measurement

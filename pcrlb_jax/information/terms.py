@@ -40,18 +40,12 @@ from pcrlb_jax.statespace.transition import SwitchingTransition
 
 def information_terms(samples: StepSamples) -> StepInformation:
     """Return the information in one step of one record."""
-    transition, measurement = samples.context
-    if isinstance(transition, SwitchingTransition):
+    if isinstance(transition := samples.context.transition, SwitchingTransition):
         return in_each_mode(information_terms, transition, samples)
     by_particles = isinstance(samples.info, FilterStepInfo)
     if by_particles and samples.model.findings.information in DERIVATIVES:
         return observed_information(samples)  # the paper's Algorithm 2
-    motion = transition_information(samples)
-    if isinstance(measurement, MissedDetections):
-        of_y = of_sensors(expected_fisher_information, measurement, samples)
-    else:
-        of_y = expected_fisher_information(measurement, samples.predicted, samples.stream)
-    return StepInformation(motion, of_y)
+    return StepInformation(transition_information(samples), measurement_information(samples))
 
 
 def transition_information(samples: StepSamples) -> TransitionInformation:
@@ -66,6 +60,13 @@ def transition_information(samples: StepSamples) -> TransitionInformation:
     D, C = expect(lambda D: (D, Gram(Q.whiten @ D)), weights, deviations)
     span = infinite_information_range(jacobians, centre, transition.singular, Q.null, weights)
     return TransitionInformation(centre, D, C, span, None, jacobians.differs)
+
+
+def measurement_information(samples: StepSamples) -> MeasurementInformation:
+    """Return I, with regard to any missed detections and clutter."""
+    if isinstance(measurement := samples.measurement, MissedDetections):
+        return of_sensors(expected_fisher_information, measurement, samples)
+    return expected_fisher_information(measurement, samples.predicted, samples.stream)
 
 
 def expected_fisher_information(

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from pcrlb_jax._util import saving
+from pcrlb_jax.analysis.bracket.result import Bracket
 from pcrlb_jax.analysis.comparison.result import Comparison
 from pcrlb_jax.analysis.comparison.storage import parse_comparison
 from pcrlb_jax.analysis.study.elasticities import Sensitivity
@@ -22,7 +23,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     return saving.read(path, _result)
 
 
-def _result(saved: dict[str, Any]) -> Bound | Comparison | Sensitivity:
+def _result(saved: dict[str, Any]) -> Bound | Bracket | Comparison | Sensitivity:
+    if "bracket_ends" in saved:
+        return Bracket._parse(saved)
     bound = Bound(**parse_bound(saved))
     if "sensitivity_names" in saved:
         return Sensitivity._parse(bound, saved)

@@ -64,7 +64,7 @@ class Pooling(NamedTuple):
         finite = jnp.isfinite(groups.F + groups.W + groups.C + groups.I).all(axis=(1, 2))
         usable, faults = with_usable_reruns(groups, finite, self.sizes), {}
         if Q is None:
-            span, faults["mixed_Q"] = common_range(usable)
+            span, faults["mixed_Q"] = common_range(usable.records, usable.Q, usable.nullity)
             pooled = pool(usable, span.null, chosen)
             terms, definite = jax.vmap(lambda each: each.terms_on(span.root))(pooled)
             faults["indefinite"] = ~definite.all()

@@ -4,7 +4,7 @@ At each state the transition tells as much as a Gaussian would, whose mean has s
 whose covariance is some Q, and perhaps more through its shape. D is that Jacobian less a centre F.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ class InformationStatistics(NamedTuple):
 
 def merge_statistics(parts: InformationStatistics, Q: Factor | None) -> InformationStatistics:
     """Merge statistics with axes (parts, T) into one for each step. `Q` is given if shared."""
-    span = jax.vmap(common_range, 1)(parts)[0] if Q is None else Q
+    span = Q or jax.vmap(common_range, 1)(parts.records, parts.Q, parts.nullity)[0]
     everyone = jnp.ones((1, len(parts.records)))
     return row_of(jax.vmap(pool, (1, 0, None), 1)(parts, span.null, everyone), 0)
 
@@ -88,11 +88,12 @@ def pool(
     return _shift(means, -means.F)._replace(records=counts, F=centre + means.F)
 
 
-def common_range(members: InformationStatistics) -> tuple[Factor, Bool[Array, ""]]:
+def common_range(
+    records: Float[Array, " K"], Q: Any, nullity: Any
+) -> tuple[Factor, Bool[Array, ""]]:
     """Return where any of a step's K statistics has process noise, and if some have it in less."""
-    assert members.Q is not None and members.nullity is not None
-    shares = members.records / _or_one(members.records.sum())
-    Q, nullity = jnp.tensordot(shares, members.Q, 1), shares @ members.nullity
+    shares = records / _or_one(records.sum())
+    Q, nullity = jnp.tensordot(shares, Q, 1), shares @ nullity
     span = factor(Q, _AVERAGING * units(Q))
     root = jnp.where(nullity == 0, jnp.diag(units(Q)), span.root)
     null = jnp.where(nullity == 0, 0, span.null)

@@ -9,6 +9,7 @@ own, and those that give its error bars.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,9 +17,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import product, solved
+from pcrlb_jax._backend import eliminated, product, sandwich, solved
 from pcrlb_jax._util import prepended
-from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED, Solve, conditioned, update_predict_update
+from pcrlb_jax.recursion.updates import (
+    ROUNDING_ALLOWED,
+    Solve,
+    conditioned,
+    information_update,
+    update_predict_update,
+)
 
 Covariances = Float[Array, "*batch n n"]
 
@@ -79,3 +86,13 @@ def run_recursion(prior: Covariances, terms: Any, step: Callable = pcrlb_step) -
 
     last, (later, rounding) = jax.lax.scan(advance, prior, terms)
     return Recursion(prepended(prior, later), last, jnp.pad(rounding, ((1, 0), (0, 0))))
+
+
+def kalman_recursion(prior: Covariances, F: Array, Q: Array, I: Array) -> Recursion:
+    """Run B recursions with C = 0, which are a Kalman filter's. The terms have axes (T, B)."""
+
+    def step(P: Covariances, row: tuple[Array, Array, Array]) -> tuple[Covariances, Array]:
+        F, Q, I = row
+        return jax.vmap(partial(information_update, solve=eliminated))(Q + sandwich(F, P), I)
+
+    return run_recursion(prior, (F, Q, I), step)

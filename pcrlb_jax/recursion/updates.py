@@ -18,9 +18,17 @@ Solve = Callable[[Matrix, Array], Array]
 def information_update(
     P: Matrix, information: Matrix, solve: Solve
 ) -> tuple[Matrix, Float[Array, ""]]:
-    """Return (P⁻¹ + information)⁻¹, and the relative error that rounding may add to a variance.
+    """Return (P⁻¹ + information)⁻¹, and the relative error that rounding may add to a variance."""
+    covariance, _, error = update_with_gain(P, information, solve)
+    return covariance, error
 
-    It is computed as (1 + P information)⁻¹ P, in P's own units.
+
+def update_with_gain(
+    P: Matrix, information: Matrix, solve: Solve
+) -> tuple[Matrix, Matrix, Float[Array, ""]]:
+    """Return the results of `information_update`, and between them A = (1 + P information)⁻¹.
+
+    The covariance is A P, found in P's own units. A Kalman filter's A is 1 − K H.
     """
     n, scale = len(P), units(P)
     scales = jnp.outer(scale, scale)
@@ -33,7 +41,8 @@ def information_update(
     variances = diagonal(result)
     from_P = (jnp.abs(shrink) @ ~known) ** 2 / jnp.where(known, 1, jnp.abs(variances))
     error = rounding(P.dtype) * (from_P.max() + jnp.abs(variances) @ diagonal(information))
-    return result * scales, jax.lax.stop_gradient(jnp.where(variances.min() < 0, jnp.inf, error))
+    error = jax.lax.stop_gradient(jnp.where(variances.min() < 0, jnp.inf, error))
+    return result * scales, shrink * scale[:, None] / scale, error
 
 
 def update_predict_update(

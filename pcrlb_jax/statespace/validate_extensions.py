@@ -111,8 +111,3 @@ def require_estimator(model: TracedModel, information: str) -> None:
             f"information is {information!r}, which knows nothing of modes, missed detections or "
             "clutter. Choose 'auto'."
         )
-    if model.modes is not None and model.findings.transition.sampled:
-        raise InputError(
-            "Modes need a transition whose information has a closed form. Use Gaussian, StudentT "
-            "or Laplace process noise."
-        )

@@ -191,3 +191,12 @@ def test_a_seed_gives_one_key_in_both_precisions():
     finally:
         double = start(2**40 + 1, "float64")
     assert jax.random.key_data(single).tolist() == jax.random.key_data(double).tolist() == [256, 1]
+
+
+def test_a_bound_of_the_model_alone_takes_no_records_and_no_filter(capsys):
+    assert not main(["bound", "local_level", "--steps=1", "--bound=nominal", "--out=a.json"])
+    assert_allclose(variances(pcrlb.load("a.json")), [2 / 3])
+    assert main(["bound", "local_level", "short.csv", "--bound=weighted"])
+    assert main(["bound", "local_level", "--bound=genie", "--filter=guided"])
+    first, second = capsys.readouterr().err.splitlines()
+    assert "from the model alone" in first and "--filter does not apply" in second

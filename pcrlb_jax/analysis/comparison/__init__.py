@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -16,12 +17,15 @@ from pcrlb_jax.analysis.comparison.result import Comparison
 from pcrlb_jax.analysis.comparison.scoring import score
 from pcrlb_jax.analysis.comparison.trial import Trial, groups_of, trial
 from pcrlb_jax.bounds.entry_points import from_measurements, from_simulation, from_states
+from pcrlb_jax.bounds.formulas.formula import APPROXIMATION
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.bounds.table import printable
 from pcrlb_jax.filters import Filter
 from pcrlb_jax.statespace.model import Model
 
 __all__ = ["Comparison", "compare"]
+
+_PATHS = {"weighted": 5000, "genie": 1000}
 
 
 @if_memory_runs_out("Use fewer sequences, steps or particles, or give best=False.")
@@ -39,7 +43,7 @@ def compare(
     inputs: Any = None,
     groups: Mapping[str, Sequence[str | int]] | None = None,
     best: bool | Filter = True,
-    bound: Bound | None = None,
+    bound: Bound | str | None = None,
     devices: Devices = None,
 ) -> Comparison:
     """Run filters on the same records, and say why each one misses the bound, if it does.
@@ -59,10 +63,11 @@ def compare(
         groups: the components whose errors add up, by name or index, as in
             `{"position": ["x", "y"]}`. By default, names such as x and vx make position and
             velocity, and any other component stands alone.
-        best: True searches for the best achievable error, with up to 64,000 particles. A
+        best: True searches for the best achievable error, as `bracket` does. A
             `filters.particle(...)` is used for it instead, and False skips it.
-        bound: one that you have. By default it is taken along `states`, or from `y` if they
-            have gaps. For simulated records with modes, it is `from_simulation`'s.
+        bound: a `Bound` that you have; or for simulated records, "weighted" or "genie". By default
+            it is the pooled one, along `states`, or from `y` if they have gaps. For simulated
+            records with modes, it is `from_simulation`'s.
         devices: as in `from_measurements`, but only this process's.
 
     Example:
@@ -77,7 +82,7 @@ def compare(
         run = trial(model, steps, sequences, states, y, key, Timing(times, t0, inputs), resources)
         chosen = groups_of(groups, run)
         judged = {name for members in chosen.values() for name in members}
-        bound = None if bound is None else _checked(bound, run)
+        bound = _chosen(bound, run)
         # Arrays come first: they take no time, and are the likeliest to be refused.
         found = {
             name: estimates(name, filters[name], run, judged)
@@ -102,11 +107,29 @@ def _bound_of(run: Trial) -> Bound:
     return from_states(run.model, run.states, key=run.key, **when)
 
 
-def _checked(bound: Any, run: Trial) -> Bound:
+def _chosen(bound: Any, run: Trial) -> Bound | None:
+    """Return the bound that the argument `bound` gives or names, or None for the pooled one."""
+    if bound is None or (isinstance(bound, str) and bound == "pooled"):
+        return None
+    if isinstance(bound, str):
+        if bound not in _PATHS or not run.simulated:
+            raise InputError(
+                f"bound is {bound!r}. Give a Bound, such as one from from_simulation; or for "
+                "simulated records, 'weighted' or 'genie'."
+            )
+        own, when = run.problem.schedule.own, run.when._asdict()
+        count = len(run.records) if own.changes_steps else _PATHS[bound]
+        when |= {"key": jax.random.fold_in(run.key, 0), "devices": run.resources.devices}
+        steps = run.problem.length
+        return from_simulation(run.model, steps=steps, sequences=count, bound=bound, **when)
     shape = run.states.shape[1:]
     if not isinstance(bound, Bound) or not printable(bound) or bound.rmse.shape != shape:
         raise InputError(
             f"bound must be one Bound whose rmse has shape {shape}, as the records do."
+        )
+    if bound.kind.endswith(APPROXIMATION):
+        raise InputError(
+            f"bound is {bound.kind}. Give a true one: 'pooled', 'weighted' or 'genie'."
         )
     if bound.names != run.model.names or not np.isfinite(bound.rmse).all():
         raise InputError(f"bound must be finite, and for the components {run.model.names}.")

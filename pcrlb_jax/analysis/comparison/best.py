@@ -1,5 +1,10 @@
-"""The best achievable error: that of a particle filter which more particles no longer change."""
+"""The search for the best filter, which `compare` and `bracket` share.
 
+A Gaussian filter is the best if it meets a true lower bound. Otherwise a particle filter gets more
+and more particles, until they no longer change it.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,28 +13,45 @@ import numpy as np
 from jaxtyping import Bool
 
 from pcrlb_jax._util import InputError
+from pcrlb_jax.analysis.budget import Budget
 from pcrlb_jax.analysis.comparison.entrants import Estimates, estimates
-from pcrlb_jax.analysis.comparison.errors import Columns
+from pcrlb_jax.analysis.comparison.errors import Columns, Table
 from pcrlb_jax.analysis.comparison.ratios import Yardstick
 from pcrlb_jax.analysis.comparison.trial import Trial
-from pcrlb_jax.filters import Filter, particle
+from pcrlb_jax.analysis.lower_bounds import CLOSED, LowerBounds, Rows
+from pcrlb_jax.filters import Filter, ekf, particle, ukf
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.filtering import Sampler
 
 _LADDER = (1000, 4000, 16_000, 64_000)
-_WORK = 2e9  # particle-steps, past which no further rung is tried
 _SETTLED = 0.05  # the mean square change from a quarter of the particles, over the error's
+_AS_GOOD = 0.01  # likewise, from a smaller filter that can stand in for it
 _STEADY = 0.04  # the change in any one step's RMS error
 _MANY = 50  # records, at which one step's error is worth refining
-_CLEARLY_BETTER = 1.1  # a ratio of mean squares
+_CLEARLY_BETTER, _FAR_BETTER = 1.1, 2.0  # ratios of mean squares
+_TELLING = 100  # records, from which a filter's errors show whether its covariance is honest
+_OVERCONFIDENT = 1.1  # a ratio of its RMS error to the one that it expects
 
 
 class Best(NamedTuple):
-    """The best filter found, with whether more particles have ceased to change each group."""
+    """The best filter found, with whether the search has shown it to be the best in each group."""
 
     filter: Sampler
     estimates: Estimates
     settled: Bool[np.ndarray, " G"]
+    rmse: Rows
+    honest: bool  # it errs no more than it expects
+    as_good: Sampler  # the smallest filter of its kind that does nearly the same
+
+    @property
+    def particles(self) -> int:
+        return self.filter.size * self.filter.has_particles
+
+    @property
+    def name(self) -> str:
+        if self.particles:
+            return f"{self.filter.name}, {self.particles:,} particles"
+        return self.filter.name.upper()
 
 
 def checked(best: Any) -> bool | Filter:
@@ -48,38 +70,114 @@ def checked(best: Any) -> bool | Filter:
     )
 
 
-def find_best(given: bool | Filter, trial: Trial, columns: Columns, yardstick: Yardstick) -> Best:
-    """Run the given filter, or ever larger ones until their estimates settle."""
+def find_best(
+    given: bool | Filter, trial: Trial, columns: Columns, lower: LowerBounds | None, budget: Budget
+) -> list[Best]:
+    """Return the filters that were worth running, the best first. There may be none.
 
-    def run(base: Filter, particles: int) -> Estimates:
-        # Draws of its own, so that it shares no noise with a smaller filter or with an entrant.
-        own = trial._replace(key=jax.random.fold_in(trial.key, 2 + particles))
-        return estimates("best", Filter(replace(base._sampler, particles=particles)), own, set())
-
-    def size(differences: np.ndarray) -> np.ndarray:
-        return yardstick.totals(columns.table(differences**2)).sum(axis=0)
-
+    `lower` is None unless the model's own bounds hold for these records.
+    """
+    search, records = _Search(trial, columns, budget), len(trial.states)
     if isinstance(given, Filter):
-        base, rungs = given, [given._sampler.size]
-        smaller = run(base, max(rungs[0] // 4, 2))
-    else:
-        # The bootstrap filter has no bias of a kernel, so it serves unless it is clearly worse.
-        kinds = [particle(kind=kind) for kind in ("bootstrap", "regularised")]
-        runs = [run(kind, _LADDER[0]) for kind in kinds]
-        plain, parted = (size(found.mean - trial.states) for found in runs)
-        choice = int(np.mean(np.nan_to_num(np.log(plain / parted))) > np.log(_CLEARLY_BETTER))
-        base, smaller, work = kinds[choice], runs[choice], trial.states[..., 0].size
-        rungs = [_LADDER[1], *(count for count in _LADDER[2:] if count * work <= _WORK)]
-
-    while True:
-        particles = rungs.pop(0)
-        found = run(base, particles)
-        error = size(found.mean - trial.states)
-        settled = np.isfinite(error) & (size(found.mean - smaller.mean) <= _SETTLED * error)
-        if (settled.all() and not _a_step_moves(trial, columns, found, smaller)) or not rungs:
+        size = given._sampler.size
+        return [search.climb(given, search.run(given, max(size // 4, 2)), [size])]
+    found, gap = [], 1.0
+    for kind in (ekf(), ukf()):
+        if lower is None or records < _TELLING or not budget.allows(records, 0):
             break
-        smaller = found
-    return Best(replace(base._sampler, particles=particles), found, settled)
+        try:
+            found.append(tried := search.run(kind, 0))
+        except InputError:  # such as for modes or clutter
+            break
+        if tried.honest and (gap := min(gap, lower.narrowed(tried.rmse))) <= CLOSED:
+            return [tried._replace(settled=~tried.settled)]
+    found = search.ranked(found)
+    if not budget.allows(records, 2 * _LADDER[0], gap):
+        return found
+    # The bootstrap filter has no bias of a kernel, so it serves unless it is clearly worse.
+    kinds = [particle(kind=kind) for kind in ("bootstrap", "regularised")]
+    runs = [search.run(kind, _LADDER[0]) for kind in kinds]
+    choice = int(search.ratio(*runs) > _CLEARLY_BETTER)
+    if gap < 1 and search.ratio(runs[choice], found[0]) > _FAR_BETTER:
+        return found
+    best = search.climb(kinds[choice], runs[choice], _LADDER[1:], gap)
+    return search.ranked([best, *(each._replace(settled=best.settled) for each in found)])
+
+
+class _Search:
+    """It runs filters on the records of one trial, and holds them against each other."""
+
+    def __init__(self, trial: Trial, columns: Columns, budget: Budget) -> None:
+        self.trial, self.columns, self.budget = trial, columns, budget
+
+    def run(self, base: Filter, particles: int) -> Best:
+        # Draws of its own, so that it shares no noise with a smaller filter or with an entrant.
+        own = self.trial._replace(key=jax.random.fold_in(self.trial.key, 2 + particles))
+        sized = Filter(replace(base._sampler, particles=particles)) if particles else base
+        found = estimates("best", sized, own, set())
+        self.budget.spend(len(self.trial.states), particles)
+        unsettled = np.zeros(len(self.columns.members[self.columns.groups]), bool)
+        return Best(sized._sampler, found, unsettled, *self._expected(found), sized._sampler)
+
+    def climb(self, base: Filter, first: Best, rungs: Sequence[int], gap: float = 1.0) -> Best:
+        """Run ever larger filters after the `first`, until their estimates settle."""
+        ladder = [first]
+        for rung in rungs:
+            if len(rungs) > 1 and not self.budget.allows(len(self.trial.states), rung, gap):
+                break
+            found, smaller = self.run(base, rung), ladder[-1].estimates
+            ladder.append(found._replace(settled=self._is_near(found, smaller, _SETTLED)))
+            moves = _a_step_moves(self.trial, self.columns, found.estimates, smaller)
+            if ladder[-1].settled.all() and not moves:
+                break
+        *others, best = ladder
+        cheaper = (x.filter for x in others if self._is_near(best, x.estimates, _AS_GOOD).all())
+        return best._replace(as_good=next(cheaper, best.filter))
+
+    def _is_near(self, best: Best, other: Estimates, share: float) -> Bool[np.ndarray, " G"]:
+        """Whether the mean square change is within this share of the mean square error."""
+        change = self._table(best.estimates.mean - other.mean)
+        error, change = self._sizes(self.errors(best), change)
+        return np.isfinite(error) & (change <= share * error)
+
+    def _expected(self, found: Estimates) -> tuple[Rows, bool]:
+        """Return a filter's RMS error, and whether it is honest: no larger than it expects.
+
+        If so, the error comes from its own covariance, which has far less Monte Carlo noise.
+        """
+        assert found.covariance is not None
+        real = self._table(found.mean - self.trial.states)
+        claimed = self.columns.table(np.diagonal(found.covariance, axis1=2, axis2=3))
+        stick = Yardstick(self.columns, self.columns.mean(claimed), None)
+        ratios = stick.ratios(stick.totals(real), stick.totals(claimed))
+        honest = all(each.value < _OVERCONFIDENT and each.ends(0.999)[0] <= 1 for each in ratios)
+        rmse = np.sqrt(self.columns.mean(claimed if honest else real))
+        return rmse[:, : found.mean.shape[2]], honest
+
+    def ranked(self, found: list[Best]) -> list[Best]:
+        """Return the filters by their errors, without any Gaussian one that is not finite."""
+        usable = [each for each in found if each.particles or np.isfinite(self.errors(each)).all()]
+        return sorted(usable, key=lambda each: self.ratio(each, usable[0]))
+
+    def ratio(self, one: Best, other: Best) -> float:
+        """Return the geometric mean, over the groups, of two filters' ratio of mean squares."""
+        above, below = self._sizes(self.errors(one), self.errors(other), shared=True)
+        return float(np.exp(np.mean(np.nan_to_num(np.log(above / below)))))
+
+    def errors(self, found: Best) -> Table:
+        return self._table(found.estimates.mean - self.trial.states)
+
+    def _table(self, differences: np.ndarray) -> Table:
+        return self.columns.table(differences**2)
+
+    def _sizes(self, *tables: Table, shared: bool = False) -> list[np.ndarray]:
+        """Return each table's total in each group, with each step in units of the first's mean.
+
+        If the scale is `shared` between two tables, it is the geometric mean of theirs.
+        """
+        means = [self.columns.mean(each) for each in tables]
+        scale = np.nan_to_num(np.sqrt(np.prod(means, axis=0)) if shared else means[0], posinf=1)
+        return [Yardstick(self.columns, scale, None).totals(each).sum(axis=0) for each in tables]
 
 
 def _a_step_moves(trial: Trial, columns: Columns, *runs: Estimates) -> bool:

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from pcrlb_jax._util import DOUBTS, Groups, arrays
+from pcrlb_jax.analysis.budget import USUAL, Budget
 from pcrlb_jax.analysis.comparison import errors, verdict
 from pcrlb_jax.analysis.comparison.best import Best, find_best
 from pcrlb_jax.analysis.comparison.entrants import Estimates
@@ -15,9 +17,12 @@ from pcrlb_jax.analysis.comparison.result import Comparison
 from pcrlb_jax.analysis.comparison.scores import BestScores, Scores
 from pcrlb_jax.analysis.comparison.trial import Trial
 from pcrlb_jax.analysis.comparison.verdict import Reference
+from pcrlb_jax.analysis.lower_bounds import LowerBounds
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.diagnostics.resolution import too_coarse
 from pcrlb_jax.filters import Filter
+
+_FIRST_PARTICLES = 8000  # the work of all filters up to the second rung
 
 
 class _Standard(NamedTuple):
@@ -51,7 +56,7 @@ def score(
             None,
         )
         if search is not False:
-            found = find_best(search, trial, columns, Yardstick(columns, variances, None))
+            found = _best(search, trial, columns)
             standard, best = _with_best(standard, found, trial.simulated)
         rows = [_scores(standard, found) for found in entrants.values()]
         overall = columns.overall(np.broadcast_to(variances, columns.known.shape))
@@ -63,6 +68,17 @@ def score(
     return Comparison(
         bound, groups, tuple(doubts), tuple(entrants), len(trial.states), overall, stacked, best
     )
+
+
+def _best(search: bool | Filter, trial: Trial, columns: Columns) -> Best:
+    """The budget always covers the first particle filters, so that there is a best one."""
+    least = 2 * Budget(0, trial.problem).cost(len(trial.states), _FIRST_PARTICLES)
+    budget, lower = Budget(max(2 * USUAL, least), trial.problem), None
+    if trial.simulated and not jax.tree.leaves(trial.problem.schedule.own):
+        lower = LowerBounds(
+            trial.problem, columns.members[columns.groups], trial.key, trial.resources, budget
+        )
+    return find_best(search, trial, columns, lower, budget)[0]
 
 
 def _with_best(standard: _Standard, best: Best, simulated: bool) -> tuple[_Standard, BestScores]:
@@ -79,7 +95,7 @@ def _with_best(standard: _Standard, best: Best, simulated: bool) -> tuple[_Stand
     )
     expected = np.fmax(standard.variances, np.nan_to_num(columns.mean(claimed), posinf=0))
     return standard._replace(expected=expected, best=table, references=references), BestScores(
-        filter=np.array(f"{best.filter.name}, {best.filter.size:,} particles"),
+        filter=np.array(best.name),
         curves=errors.curves(columns, table),
         summary=_summary(columns, table, to_bound),
         converged=np.array([each.converged for each in references]),

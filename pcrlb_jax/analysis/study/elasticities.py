@@ -136,7 +136,7 @@ class Sensitivity:
 
     def _remarks(self, warnings: bool) -> list[str]:
         remarks = [f"The bound is {self.bound.kind}. ± is a standard error.", *self._notes]
-        remarks += [f"It is {table.FROM_ONE_RECORD}"] * (self.bound.status.records == 1)
+        remarks += [f"It is {table.FROM_ONE_RECORD}"] * table.is_of_one_record(self.bound)
         return (
             remarks + [f"Warning: {w}" for w in (*self.bound.warnings, *self.warnings)] * warnings
         )

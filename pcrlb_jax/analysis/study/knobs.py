@@ -14,6 +14,8 @@ from pcrlb_jax._checks.schedules import Schedule
 from pcrlb_jax._parallel.resources import of_this_process
 from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.bounds import jobs
+from pcrlb_jax.bounds.formulas.choice import chosen_bound
+from pcrlb_jax.bounds.formulas.genie import NO_GRADIENT, Genie
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.statespace.model import Model
@@ -81,6 +83,7 @@ def moves_a_branch(
 
 def job_of(
     model: Model,
+    bound: Any,
     when: Timing,
     steps: Any,
     sequences: Any,
@@ -96,14 +99,16 @@ def job_of(
             f"Give one of steps, to simulate so many for each of sequences, and states"
             f"{' and y' * (filter is not None)}. This call gives {' and '.join(given) or 'none'}."
         )
+    if isinstance(chosen := chosen_bound(bound), Genie):
+        raise InputError(NO_GRADIENT)
     if y is not None:
-        job = jobs.measured(model, y, when, filter, of_this_process(), "auto")
+        job = jobs.measured(model, y, when, filter, of_this_process(), "auto", chosen)
     elif states is not None:
-        job = jobs.along(*problems.paths(model, states, when), of_this_process())
+        job = jobs.along(*problems.paths(model, states, when), of_this_process(), chosen)
     else:
         count = arrays.count("sequences", usual if sequences is None else sequences, 2)
         problem = problems.problem(model, count, arrays.count("steps", steps), when)
-        job = jobs.simulated(problem, of_this_process())
+        job = jobs.simulated(problem, of_this_process(), chosen)
     if job.problem.traced or arrays.is_traced(job):
         raise InputError(
             "A study runs its own compiled code. Call it outside jax.jit, vmap and grad."

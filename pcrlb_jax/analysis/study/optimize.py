@@ -20,13 +20,13 @@ from pcrlb_jax.analysis.study.inverse import solve
 from pcrlb_jax.analysis.study.knobs import job_of
 from pcrlb_jax.analysis.study.objective import Objective
 from pcrlb_jax.analysis.study.space import limits_of, space_of
-from pcrlb_jax.bounds import jobs
+from pcrlb_jax.bounds.formulas.custom import CustomBound
 from pcrlb_jax.bounds.jobs import Job
-from pcrlb_jax.recursion.jackknife import standard_error
+from pcrlb_jax.recursion.jackknife import Sizes, standard_error
 from pcrlb_jax.statespace.model import Model
 from pcrlb_jax.statespace.numbers import Values, numbers_of, with_floats, with_numbers
 
-_SEQUENCES = 128
+_SEQUENCES, _WEIGHTED_SEQUENCES = 128, 1000
 _TEST_STATES, _TEST_PATHS = 2_000_000, 10_000  # at most, for the choice and the reported gain
 _HARM = 0.01  # as a share of the criterion
 _SEARCH, _CHOICE, _TEST = range(3)  # each has draws of its own
@@ -52,6 +52,7 @@ def optimize(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    bound: str | CustomBound = "pooled",
 ) -> Design:
     """Minimise a criterion of the bound; or with a `target`, find the value that just meets it.
 
@@ -71,6 +72,7 @@ def optimize(
         iterations, starts: of each search, and how many. All but the first start at random.
         inputs: as in `from_measurements`; or a function that makes them from a dict of variables.
         key, times, t0: as in `from_measurements`.
+        bound: as in `sensitivity`. With "weighted", M defaults to 1000.
 
     Example:
         >>> found = pcrlb.optimize(pcrlb.models.local_level(), "R", steps=1, target=0.5)
@@ -94,7 +96,8 @@ def optimize(
         inputs = maker(first)
     elif "inputs" in limits and inputs is not None:
         inputs = knobs.as_floats(inputs)
-    job = job_of(model, Timing(times, t0, inputs), steps, sequences, _SEQUENCES, states)
+    usual = _WEIGHTED_SEQUENCES if bound == "weighted" else _SEQUENCES
+    job = job_of(model, bound, Timing(times, t0, inputs), steps, sequences, usual, states)
     first = _first_values(limits, knobs.of_job(job), given, maker is not None)
     objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)
     evaluator = objective._replace(job=_larger(job))
@@ -151,10 +154,10 @@ def _signed(
 def _larger(job: Job) -> Job:
     """With more paths, if they are simulated alike."""
     problem = job.problem
-    if job.data is not None or jax.tree.leaves(problem.schedule.own):
+    if not job.draws_paths or jax.tree.leaves(problem.schedule.own):
         return job
-    count = min(_TEST_PATHS, _TEST_STATES // len(problem.schedule.times))
-    return jobs.simulated(problem._replace(records=max(count, problem.records)), job.resources)
+    count = max(min(_TEST_PATHS, _TEST_STATES // len(problem.schedule.times)), problem.records)
+    return job._replace(problem=problem._replace(records=count), sizes=Sizes(count, count, 0))
 
 
 def _best(evaluator: Objective, search: Search, key: PRNGKeyArray) -> np.ndarray:

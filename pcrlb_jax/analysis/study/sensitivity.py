@@ -18,6 +18,7 @@ from pcrlb_jax.analysis.study import knobs
 from pcrlb_jax.analysis.study.elasticities import Sensitivity, per_unit_note
 from pcrlb_jax.analysis.study.knobs import job_of
 from pcrlb_jax.bounds import runner
+from pcrlb_jax.bounds.formulas.custom import CustomBound
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.recursion.jackknife import standard_error
@@ -57,6 +58,7 @@ def sensitivity(
     t0: Any = None,
     inputs: Any = None,
     groups: Mapping[str, Sequence[str | int]] | None = None,
+    bound: str | CustomBound = "pooled",
 ) -> Sensitivity:
     """The per cent change in the bound's `rmse` for each per cent change in each parameter.
 
@@ -74,6 +76,7 @@ def sensitivity(
             while the parameters change.
         key, times, t0, inputs: as in `from_measurements`.
         groups: as in `compare`.
+        bound: as in `from_simulation`, but not "genie", which has no gradient.
 
     Example:
         >>> found = pcrlb.sensitivity(pcrlb.models.local_level(), steps=1)
@@ -85,7 +88,7 @@ def sensitivity(
     model = with_floats(model, bare)
     inputs = knobs.as_floats(inputs) if "inputs" in bare else inputs
     method = chosen_filter("bootstrap", FilterOptions(particles))
-    scene = Timing(times, t0, inputs), steps, sequences, _SEQUENCES, states, y, method
+    scene = bound, Timing(times, t0, inputs), steps, sequences, _SEQUENCES, states, y, method
     job = job_of(model, *scene)
     sizes = {"Q": len(model.names) - job.problem.model.unknowns, "R": job.problem.model.m}
     wanted = set(sizes if names is None else bare) - named_params.named(model.params).keys()

@@ -86,7 +86,7 @@ def simulate(run: RunContext, batches: int, paths: int) -> tuple[Nested, dict[st
     def summarise(samples: StepSamples) -> tuple:
         found, context = information_terms(samples), samples.context
         jacobian = outputs.from_step(samples) if run.model.outputs else None
-        faults = step_faults(context, found.from_f, found.measurement.I)
+        faults = step_faults(context, found.from_f, found.from_h)
         faults["nonfinite_output"] = jacobian is not None and ~all_finite(jacobian)
         return found.statistics(context.transition.noise, jnp.ones(()), False), jacobian, faults
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from pcrlb_jax._backend import call, diagonal, if_memory_runs_out, limits, safe_sqrt, sandwich
 from pcrlb_jax._util import Status, arrays, row_of
 from pcrlb_jax.bounds.further import parameters, sequences
-from pcrlb_jax.bounds.further.history import COPIES, Cases, History, View
+from pcrlb_jax.bounds.further.history import COPIES, Cases, History, Labels, View
 from pcrlb_jax.recursion.horizon import covariances_at_lead
 from pcrlb_jax.recursion.jackknife import Sizes, standard_error
 from pcrlb_jax.recursion.step import Terms
@@ -138,10 +138,7 @@ def describe(history: History, view: View) -> dict[str, Any]:
     """Return the bound's `names`, `kind` and `stderr_covers`."""
     labels, detections = history.labels, history.statistics.sensors
     states = len(labels.names) - labels.unknowns
-    kind, covers = [labels.source], labels.covers
-    if labels.unknowns:
-        unknown = ", ".join(labels.names[states:])
-        kind.append(f"told {unknown}" if view.known else f"with {unknown} unknown")
+    kind, covers = [labels.source, *about_unknowns(labels, view)], labels.covers
     if detections is not None:
         trouble = "missed detections" + " and clutter" * labels.cluttered
         kind.append(f"with {trouble}" + ", by information reduction" * (not view.detections))
@@ -156,6 +153,14 @@ def describe(history: History, view: View) -> dict[str, Any]:
     if view.outputs:
         names, kind = labels.outputs, [*kind, "on the outputs"]
     return {"names": names, "kind": "; ".join(kind), "stderr_covers": covers}
+
+
+def about_unknowns(labels: Labels, view: View) -> list[str]:
+    """Return the part of `kind` that names the unknown parameters, if there are any."""
+    if not labels.unknowns:
+        return []
+    unknown = ", ".join(labels.names[-labels.unknowns :])
+    return [f"told {unknown}" if view.known else f"with {unknown} unknown"]
 
 
 def _of_sequences(history: History, view: View) -> tuple[str, str]:

@@ -14,6 +14,7 @@ from pcrlb_jax._checks import candidates, footprint, problems
 from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter, prepared
 from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._util import InputError, Numbers, arrays, missing, report, row_of
+from pcrlb_jax.bounds.formulas.choice import require_information
 from pcrlb_jax.bounds.online import steps
 from pcrlb_jax.bounds.online.results import NextBound, OnlineState
 from pcrlb_jax.diagnostics import culprit
@@ -63,6 +64,7 @@ class Online(eqx.Module):
                 "model has modes, and the online bound cannot average over their sequences. Give "
                 "the mode as inputs, or use from_measurements."
             )
+        require_information(problem)
         footprint.of_tracks(problem, steps.SIZES.runs * self._filter.size)
         self._model, self._example, self._m = model, problem.schedule.steps, problem.model.m
         self._counts = problem.model.findings.measurement.discrete

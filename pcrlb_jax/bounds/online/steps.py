@@ -18,7 +18,7 @@ from pcrlb_jax._backend import (
     safe_sqrt,
     threefry,
 )
-from pcrlb_jax._util import ERRORS, KINDS, Status, poison, row_of, tabulate
+from pcrlb_jax._util import ERRORS, KINDS, PARTS, Status, poison, row_of, tabulate
 from pcrlb_jax.bounds.online.results import NextBound, OnlineState
 from pcrlb_jax.bounds.spine import posterior_bound
 from pcrlb_jax.diagnostics.filter_health import (
@@ -63,7 +63,7 @@ def init(
     P, found = prior_covariances(run, SIZES)
     faults = run.shared.faults[0] + tabulate(found)
     if model.tested:
-        faults += check_regularity(run, jnp.stack([examples[:1]] * 2, axis=1), True).sum(axis=0)
+        faults += check_regularity(run, jnp.stack([examples[:1]] * 2, axis=1), PARTS).sum(axis=0)
     (status, sound), k = _judged(model, filter, faults), jnp.zeros((), jnp.int32)
     seed = run.shared.seeds[PARTICLES]
     return OnlineState(k, t0, means.mean(axis=0), status, filters, sound * P, seed)
@@ -77,7 +77,7 @@ def look_ahead(
 
     def run(own: FilterState, seed: Array) -> tuple[InformationStatistics, Array]:
         terms = information_terms(_predicted(context, own, seed))
-        faults = terms.faults | step_faults(context, terms.from_f, terms.measurement.I)
+        faults = terms.faults | step_faults(context, terms.from_f, terms.from_h)
         return _statistics(terms, context), tabulate(faults | partly_missing(context.measurement))
 
     statistics, faults = map_records(run, filter.size, state._filters, _seeds(state, step))

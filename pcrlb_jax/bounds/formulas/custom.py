@@ -3,7 +3,7 @@
 import abc
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,12 +15,12 @@ from pcrlb_jax._backend import Matrix
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._tracing.frozen import Frozen, freeze
 from pcrlb_jax._util import InputError, arrays, blamed, usual_rules
+from pcrlb_jax.bounds.formulas.formula import CUSTOM, Formula
 from pcrlb_jax.distributions import score_function_weight, working
 from pcrlb_jax.inference.filtering import Sampler, StepSamples
 from pcrlb_jax.inference.kalman import GaussianFilter
 from pcrlb_jax.inference.samples import FilterStepInfo
 from pcrlb_jax.information.derivatives import expect_on_support
-from pcrlb_jax.information.statistic import Statistic
 from pcrlb_jax.recursion.jackknife import Sizes, replicate_means
 from pcrlb_jax.recursion.step import Terms
 from pcrlb_jax.statespace.kernels import Purpose, State, Step
@@ -59,14 +59,22 @@ class CustomBound(abc.ABC):
         """
 
 
-class FrozenBound(Statistic):
+class FrozenBound(Formula):
     """A `CustomBound` for one problem."""
 
+    name: ClassVar[str] = "custom"
+    reads_terms: ClassVar[bool] = True
+    simulation_only: ClassVar[bool] = False
+
     expectation: Frozen
-    finish: Frozen
-    name: str = eqx.field(static=True)
+    of_means: Frozen
+    class_name: str = eqx.field(static=True)
     structure: Any = eqx.field(static=True)  # of the means
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @property
+    def words(self) -> str:
+        return f"{self.class_name}, {CUSTOM}"
 
     def empty(self, run: RunContext) -> Any:
         return self.structure.unflatten(arrays.zeros(run.length, *shape) for shape in self.shapes)
@@ -88,21 +96,14 @@ class FrozenBound(Statistic):
         randomness = measurement.traits.randomness(fresh, model.m)
         return expect_on_support(on_a_path, weights, parents, states, randomness)
 
-    def covariances(
-        self, totals: Any, records: Array, sizes: Sizes, terms: Terms, priors: Array
-    ) -> Array:
-        """Return the bound of each jackknife replicate, from each group's totals and records."""
+    def covariances(self, totals: Any, records: Array, sizes: Sizes, pooled: Any) -> Array:
         means = jax.tree.map(lambda each: replicate_means(each, records, sizes), totals)
-        return jax.vmap(self.finish, (1, 1, 0), 1)(means, terms, priors)
+        return jax.vmap(self.of_means, (1, 1, 0), 1)(means, *pooled)
 
 
-def freeze_bound(bound: Any, problem: Problem, sampler: Sampler) -> FrozenBound:
+def freeze_bound(bound: CustomBound, problem: Problem, sampler: Sampler | None) -> FrozenBound:
     """Return a user's bound, traced for this problem, unless it cannot serve it."""
     model, length, name = problem.model, problem.length, type(bound).__name__
-    if not isinstance(bound, CustomBound):
-        raise InputError(
-            f"bound is {bound!r}. Give 'pooled', or an instance of your subclass of CustomBound."
-        )
     if model.modes or model.detector or isinstance(sampler, GaussianFilter):
         raise InputError(
             f"bound is your own {name}, which cannot serve modes, missed detections, or a Gaussian "

@@ -1,0 +1,38 @@
+"""A bracket as a picture."""
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pcrlb_jax._util.figures import COLOURS, new_figure
+
+_WIDE_RANGE = 30  # a panel whose values differ by more than this factor gets a log scale
+
+
+def plot(times: np.ndarray, groups: dict[str, tuple[np.ndarray, ...]], filter: str) -> Figure:
+    """Draw a panel for each group, from its two ends and their standard errors."""
+    columns = min(len(groups), 2 if len(groups) <= 4 else 3)
+    figure = new_figure(rows := math.ceil(len(groups) / columns), columns)
+    for index, (group, (lower, lower_error, upper, upper_error)) in enumerate(groups.items()):
+        panel = figure.add_subplot(rows, columns, index + 1)
+        panel.fill_between(times, lower, upper, color="0.8", lw=0, label="best achievable")
+        ends = [
+            (upper, upper_error, "--", f"filter: {filter}"),
+            (lower, lower_error, "-", "lower bound"),
+        ]
+        for (value, error, style, label), colour in zip(ends, COLOURS[1::-1], strict=True):
+            panel.plot(times, value, style, color=colour, linewidth=1.4, label=label)
+            low, high = np.maximum(value - 2 * error, 0), value + 2 * error
+            panel.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+        if 0 < _WIDE_RANGE * lower.min() < upper.max():
+            panel.set_yscale("log")
+        else:
+            panel.set_ylim(bottom=0)
+        panel.set_ylabel(f"RMS error of {group}", parse_math=False)
+        panel.set_xlabel("time" if index >= len(groups) - columns else "")
+        panel.grid(alpha=0.25, which="both")
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    title = "bands: ± 2 standard errors"
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False, title=title)
+    return figure

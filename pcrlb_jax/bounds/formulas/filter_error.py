@@ -1,0 +1,34 @@
+"""A filter's real error on simulated records. It is the upper end of a bracket."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from pcrlb_jax._util import prepended
+from pcrlb_jax.bounds.formulas.formula import FormulaStep, OnSimulatedRecords
+from pcrlb_jax.inference.filtering import Sampler, StepSamples
+from pcrlb_jax.statespace.run_context import Record
+from pcrlb_jax.statespace.traced import TracedModel
+
+
+class FilterError(OnSimulatedRecords):
+    """Its total is that of the outer products of the filter's errors."""
+
+    name: ClassVar[str] = "error"
+    differentiated: ClassVar[tuple[str, ...]] = ()
+
+    filter: Sampler
+
+    @property
+    def words(self) -> str:
+        return f"the error of the {self.filter.name} filter"
+
+    def sampler(self, usual: Sampler, model: TracedModel) -> Sampler:
+        return self.filter
+
+    def from_step(self, samples: StepSamples) -> FormulaStep:
+        return FormulaStep(samples.filtered.mean(), [], jnp.zeros(()), {})
+
+    def from_record(self, rows: FormulaStep, record: Record, prior: Any, terms: Any) -> Any:
+        errors = prepended(prior.mean(), rows.values) - record.path
+        return record.total(errors[:, :, None] * errors[:, None])
