@@ -3,7 +3,9 @@
 import io
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -28,3 +30,11 @@ def new_figure(rows: int, columns: int) -> Figure:
         layout="constrained",
         FigureClass=_InlineFigure if "inline" in plt.get_backend() else Figure,
     )
+
+
+def log_scale(panel: Axes, low: float, high: float) -> None:
+    """Give a panel a logarithmic y axis for values in this range, labelled with plain numbers."""
+    panel.set(yscale="log", ylim=(low / 1.3, high * 1.5))
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.yaxis.set_minor_formatter("")

@@ -59,6 +59,11 @@ def title(bound: BoundFields) -> str:
     return f"{next(own, 'Posterior Cramér-Rao bound')} {bound.kind}"
 
 
+def noun(bound: BoundFields) -> str:
+    """Return what to call the result in a sentence. An approximation is never called a bound."""
+    return "approximation" if bound.kind.endswith(APPROXIMATION) else "bound"
+
+
 def is_pooled(bound: BoundFields) -> bool:
     """Return whether the result is the pooled bound, or one of its further bounds."""
     return not bound.kind.endswith(tuple(_TITLES))

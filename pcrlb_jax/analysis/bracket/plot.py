@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util.figures import COLOURS, new_figure
+from pcrlb_jax._util.figures import COLOURS, log_scale, new_figure
 
 _WIDE_RANGE = 30  # a panel whose values differ by more than this factor gets a log scale
 
@@ -26,7 +26,7 @@ def plot(times: np.ndarray, groups: dict[str, tuple[np.ndarray, ...]], filter: s
             low, high = np.maximum(value - 2 * error, 0), value + 2 * error
             panel.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
         if 0 < _WIDE_RANGE * lower.min() < upper.max():
-            panel.set_yscale("log")
+            log_scale(panel, lower.min(), upper.max())
         else:
             panel.set_ylim(bottom=0)
         panel.set_ylabel(f"RMS error of {group}", parse_math=False)

@@ -91,6 +91,8 @@ def find_best(
             break
         if tried.honest and (gap := min(gap, lower.narrowed(tried.rmse))) <= CLOSED:
             return [tried._replace(settled=~tried.settled)]
+    if len(found) == 2 and search.ratio(*found) < 1 + _AS_GOOD:  # the EKF costs less
+        found.pop()
     found = search.ranked(found)
     if not budget.allows(records, 2 * _LADDER[0], gap):
         return found

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from pcrlb_jax._util.figures import COLOURS, new_figure
+from pcrlb_jax._util.figures import COLOURS, log_scale, new_figure
 from pcrlb_jax.analysis.comparison.scores import ComparisonFields, GroupErrors
 
 _MARKERS = "os^Dv<>"
@@ -79,10 +78,7 @@ def _draw(
     values = np.concatenate([np.asarray(line.get_ydata()) for line in panel.lines])
     low, high = np.nanmin(values), np.nanmax(values)
     if 0 < _WIDE_RANGE * low < high:
-        panel.set(yscale="log", ylim=(low / 1.3, high * 1.5))
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        panel.yaxis.set_major_formatter("{x:g}")
-        panel.yaxis.set_minor_formatter("")
+        log_scale(panel, low, high)
     else:
         panel.set_ylim(0, 1.2 * high or 1)
     panel.grid(alpha=0.25, which="both")

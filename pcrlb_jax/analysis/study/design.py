@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from pcrlb_jax._util import with_error
 from pcrlb_jax.bounds.result import Bound
+from pcrlb_jax.bounds.table import noun
 from pcrlb_jax.statespace.model import Model
 
 if TYPE_CHECKING:
@@ -46,17 +47,21 @@ class Design:
     warnings: tuple[str, ...]
     _criterion: str
 
+    @property
+    def _title(self) -> str:
+        return f"The {noun(self.bound)}'s {self._criterion}"
+
     def plot(self) -> "Figure":
         """Draw the history of each start."""
         from pcrlb_jax.analysis.study.plot import plot_history  # Matplotlib is slow to import
 
-        return plot_history(self.history, self.after, self._criterion)
+        return plot_history(self.history, self.after, self._title)
 
     def __repr__(self) -> str:
         before, after = (with_error(getattr(self, k), self.stderr[k]) for k in ("before", "after"))
         error = f" ± {self.stderr['gain']:.2%}" * (self.stderr["gain"] > 5e-5)
         lines = [
-            f"The bound's {self._criterion}:",
+            f"{self._title}:",
             f"  {before} at the start, and {after} now: a gain of {self.gain:.2%}{error}.",
         ]
         for name, value in self.values.items():

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-_TITLE = "Per cent change in the bound's RMS error for each per cent change in a parameter"
+_TITLE = "Per cent change in the {}'s RMS error for each per cent change in a parameter"
 
 
 def per_unit_note(name: str) -> str:
@@ -135,20 +135,23 @@ class Sensitivity:
         return rows
 
     def _remarks(self, warnings: bool) -> list[str]:
-        remarks = [f"The bound is {self.bound.kind}. ± is a standard error.", *self._notes]
+        remarks = [f"The {table.noun(self.bound)} is {self.bound.kind}. ± is a standard error."]
+        remarks += self._notes
         remarks += [f"It is {table.FROM_ONE_RECORD}"] * table.is_of_one_record(self.bound)
         return (
             remarks + [f"Warning: {w}" for w in (*self.bound.warnings, *self.warnings)] * warnings
         )
 
     def _text(self, warnings: bool) -> str:
-        return as_text(_TITLE, self._cells(), self._remarks(warnings), (0, 1))
+        return as_text(
+            _TITLE.format(table.noun(self.bound)), self._cells(), self._remarks(warnings), (0, 1)
+        )
 
     def __repr__(self) -> str:
         return self._text(True)
 
     def _repr_html_(self) -> str:
-        return as_html(_TITLE, self._cells(), self._remarks(True))
+        return as_html(_TITLE.format(table.noun(self.bound)), self._cells(), self._remarks(True))
 
 
 def _figure(value: float, error: float) -> str:

@@ -35,7 +35,7 @@ def plot_sensitivity(times: np.ndarray, groups: dict[str, dict[str, np.ndarray]]
     return figure
 
 
-def plot_history(history: np.ndarray, after: float, criterion: str) -> Figure:
+def plot_history(history: np.ndarray, after: float, title: str) -> Figure:
     """Draw the criterion in each search, and its value `after` them all."""
     figure = new_figure(1, 1)
     panel = figure.add_subplot()
@@ -46,7 +46,7 @@ def plot_history(history: np.ndarray, after: float, criterion: str) -> Figure:
     panel.axhline(after, color="k", linestyle="--", linewidth=1, label="result, on new draws")
     if 0 < 30 * np.nanmin(history) < np.nanmax(history):
         panel.set_yscale("log")
-    panel.set_title(f"The bound's {criterion}", fontsize="medium", parse_math=False)
+    panel.set_title(title, fontsize="medium", parse_math=False)
     panel.set_xlabel("iteration")
     panel.grid(alpha=0.3)
     panel.legend(fontsize="small", ncols=1 + len(history) // 6)
