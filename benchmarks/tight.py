@@ -1,6 +1,6 @@
 """Each bound beside the bracket, on models where the pooled one is loose; and what they cost.
 
-Name some scenes to run only those, or "cost" for the second table alone.
+Name some scenes to run only those, or "cost" for the table of costs alone.
 """
 
 import sys
@@ -32,7 +32,8 @@ PATHS = {"pooled": 1000, "nominal": 1, "linearised": 1000, "weighted": 4000, "ge
 
 
 def figure(rmse: np.ndarray, step: int | None) -> str:
-    return f"{np.sqrt(np.mean(rmse[1:] ** 2)) if step is None else rmse[step]:#.3g}".rstrip(".")
+    value = np.sqrt(np.mean(rmse[1:] ** 2)) if step is None else rmse[step]
+    return f"{value:#.3g}" if 1e-6 < value < 100 else f"{value:.0f}"
 
 
 def cell(scene: Scene, bound: str, step: int | None) -> str:
@@ -47,7 +48,7 @@ def cell(scene: Scene, bound: str, step: int | None) -> str:
 
 
 def table(names: list[str]) -> bool:
-    print(f"| Scene | Step | {' | '.join(PATHS)} | lower | upper | Filter | Ratio | Target | s |")
+    print(f"\n| Scene | Step | {' | '.join(PATHS)} | lower | upper | Filter | Ratio | Target | s |")
     met = True
     for name in names:
         scene, (step, target) = getattr(scenes, name)(), ROWS[name]
@@ -73,7 +74,7 @@ def job(name: str, what: str, records: int) -> Job:
 
 def cost() -> None:
     """Warm times, taken in turn on the same records; and the peak memory with ten times as many."""
-    print("\n| Scene | Bound | M | × its filter's time | Peak memory at 10 M, over that at M |")
+    print("| Scene | Bound | M | × its filter's time | Peak memory at 10 M, over that at M |")
     cases = [(name, "weighted", "ekf", 4000) for name in ("growth", "ballistic", "odometry")]
     cases += [("inertial", "weighted", "ekf", 400)]
     cases += [(name, "genie", "bootstrap", 200) for name in ("growth", "ballistic", "odometry")]
@@ -92,7 +93,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", pcrlb.BoundWarning)
     wanted = sys.argv[1:] or [*ROWS, "cost"]
-    all_met = table([name for name in wanted if name != "cost"])
-    if "cost" in wanted:
+    if "cost" in wanted:  # first, since a worker inherits this process's peak memory
         cost()
-    sys.exit(None if all_met else "A target was missed.")
+    if names := [name for name in wanted if name != "cost"]:
+        sys.exit(None if table(names) else "A target was missed.")

@@ -15,6 +15,7 @@ BOUND = "Posterior Cramér-Rao bound from measurements"
 PAGES = dict.fromkeys(["README.md", "docs/models.md", "docs/noise.md", "docs/records.md"], BOUND)
 PAGES |= {"docs/compare.md": "Filters beside the bound", "docs/gradients.md": "{'elevation_sd'"}
 PAGES["docs/bounds.md"] = "Posterior Cramér-Rao bound from simulation"
+PAGES["docs/tight.md"] = "The best achievable RMS error"
 MARKS = {"README.md": [], "docs/bounds.md": [pytest.mark.thorough, pytest.mark.optimised]}
 
 

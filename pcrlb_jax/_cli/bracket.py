@@ -47,6 +47,8 @@ def bracket(
     out, plot = shared.outputs(out, plot)
     key, found = shared.start(seed, precision), find_model(model, settings or [])
     rows, times, _ = Reading().read(files) if files else (None, None, None)
+    if rows is not None and len(rows) > 1:
+        raise pcrlb.InputError(f"{inputs} holds {len(rows)} records. Give the inputs of one.")
     usual = shared.STEPS if rows is None else len(rows[0])
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
         result = pcrlb.bracket(
@@ -57,7 +59,7 @@ def bracket(
             groups=shared.groups(groups),
             key=key,
             times=times,
-            inputs=rows,
+            inputs=None if rows is None else rows[0],
             devices=devices,
         )
     shared.deliver(result, out, plot, result._text(False), result.warnings)

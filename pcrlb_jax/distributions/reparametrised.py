@@ -9,7 +9,15 @@ from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import Matrix, Scalar, gram
 from pcrlb_jax._util import as_matrix
-from pcrlb_jax.distributions.base import Distribution, Parametric, Value, fisher, key_of, working
+from pcrlb_jax.distributions.base import (
+    Analytic,
+    Distribution,
+    Parametric,
+    Value,
+    fisher,
+    key_of,
+    working,
+)
 from pcrlb_jax.distributions.gaussian import AffineGaussian, Factored, Gaussian
 from pcrlb_jax.distributions.joint import Joint, Point
 from pcrlb_jax.distributions.transformed import Transformed
@@ -66,5 +74,5 @@ def equivalent_covariance(law: Distribution, draws: int) -> Matrix:
 
 
 def _log_density(law: Distribution, value: Value) -> Scalar:
-    """A Gaussian's components without noise do not count."""
-    return law._log_density(value, law._variances > 0 if isinstance(law, Gaussian) else None)
+    """Components without noise do not count, in a family that can tell which they are."""
+    return law._log_density(value, law._variances != 0 if isinstance(law, Analytic) else None)

@@ -83,7 +83,6 @@ def bracket(
         if not lower.candidates:
             raise _too_small(work)
         errors = columns.table((filters[0].estimates.mean - run.states) ** 2)
-        filters = [each._replace(filter=each.as_good) for each in filters]
         found = measure(lower, filters, errors, chosen, share, jax.random.fold_in(key, _REPORT))
     for message in found.warnings:
         warn(message)

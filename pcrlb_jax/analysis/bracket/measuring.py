@@ -14,6 +14,7 @@ from pcrlb_jax.bounds.result import Bound
 
 Ends = Float[np.ndarray, "2 T+1 n"]  # an RMS error, and its standard error
 _FEWEST, _FEW, _MOST = 40, 200, 10**6  # records: fewer than the second only for want of budget
+_MISSED = 2  # times rtol
 # The other doubts say that a bound is loose or a filter poor, and the bracket itself shows that.
 _SPOILING = (
     *("dominated", "disagreeing", "detection_edge", "outside_region", "low_precision"),
@@ -30,28 +31,31 @@ def measure(
     key: PRNGKeyArray,
 ) -> Bracket:
     """Return the bracket. `errors` are the best filter's squared errors in the search."""
-    names, budget = lower.problem.model.names, lower.budget
-    members, mean = components.members(names, groups), errors.mean(axis=0)
-    useful = lower.useful(filters[0].rmse)
-    spreads = [_spread(_in_groups(_ends(each.bound), members), len(names)) for each in useful]
-    spreads = [s * each.bound.status.records**0.5 for s, each in zip(spreads, useful, strict=True)]
-    spreads.append(_spread(np.stack([mean, errors.std(axis=0) / 2]), len(names)))
-    costs = np.array([budget.cost(1, each.particles) for each in (*useful, filters[0])])
-    least = [max(_FEWEST, 0 if x.particles else x.bound.status.records) for x in useful] + [_FEWEST]
-    counts = _allotted(np.array(spreads), costs, np.array(least), rtol, budget.total - budget.spent)
-    keys = jax.random.split(key, len(useful) + 1)
+    names, budget, useful = lower.problem.model.names, lower.budget, lower.useful(filters[0].rmse)
+    members, n = components.members(names, groups), len(names)
 
-    def again(each: Candidate, count: int, key: PRNGKeyArray) -> Bound:
-        return _sound(lower.run(each.chosen, count, each.particles, key))
+    def spread_of(bound: Bound) -> float:
+        return _spread(_in_groups(_ends(bound), members), n) * bound.status.records**0.5
 
-    bounds = list(map(again, useful, counts, keys))
-    best, upper = _upper(lower, filters, counts[-1], keys[-1])
+    spreads = [spread_of(each.bound) for each in useful]
+    spreads.append(_spread(np.stack([errors.mean(axis=0), errors.std(axis=0) / 2]), n))
+    smaller = [each._replace(filter=each.as_good) for each in filters]
+    before, (first, second) = budget.spent, jax.random.split(key)
+    best, bounds = _once(lower, useful, smaller, spreads, rtol, first)
+    spreads = list(map(spread_of, bounds))
+    missed = [
+        s > _MISSED * rtol * x.status.records**0.5 for s, x in zip(spreads, bounds, strict=True)
+    ]
+    if any(missed) and budget.total - budget.spent > 2 * (budget.spent - before):
+        # Rare records, of which the search met none, set the error. They need the larger filter.
+        best, bounds = _once(lower, useful, filters, spreads, rtol, second)
     choice = np.argmax([each.sure for each in useful], axis=0)
-    below = np.take_along_axis(np.array([_ends(x) for x in bounds]), choice[None, None], 0)[0]
+    *candidates, upper = map(_ends, bounds)
+    below = np.take_along_axis(np.array(candidates), choice[None, None], 0)[0]
     spoiling = {kind: words for kind, words in DOUBTS.items() if kind.startswith(_SPOILING)}
-    doubts = [words for each in (*bounds, upper) for words in each.status._describe(spoiling)]
+    doubts = [words for each in bounds for words in each.status._describe(spoiling)]
     return Bracket(
-        times=np.asarray(upper.times),
+        times=np.asarray(bounds[-1].times),
         names=names,
         groups=groups,
         source=np.array([each.name for each in useful])[choice],
@@ -59,8 +63,29 @@ def measure(
         budget=budget.total,
         spent=budget.spent,
         warnings=tuple(dict.fromkeys(doubts)),
-        _ends=np.array([_in_groups(each, members) for each in (below, _ends(upper))]),
+        _ends=np.array([_in_groups(each, members) for each in (below, upper)]),
     )
+
+
+def _once(
+    lower: LowerBounds,
+    useful: list[Candidate],
+    filters: list[Best],
+    spreads: list[float],
+    rtol: float,
+    key: PRNGKeyArray,
+) -> tuple[Best, list[Bound]]:
+    """Return the filter; and the bounds, with its error last. `spreads` are for one record."""
+    budget, keys = lower.budget, jax.random.split(key, len(useful) + 1)
+    costs = np.array([budget.cost(1, each.particles) for each in (*useful, filters[0])])
+    least = np.array(
+        [_FEWEST if x.particles else x.bound.status.records for x in useful] + [_FEWEST]
+    )
+    *counts, count = _allotted(np.array(spreads), costs, least, rtol, budget.total - budget.spent)
+    runs = zip(useful, counts, keys, strict=False)
+    bounds = [_sound(lower.run(each.chosen, size, each.particles, own)) for each, size, own in runs]
+    best, upper = _upper(lower, filters, count, keys[-1])
+    return best, [*bounds, upper]
 
 
 def _upper(lower: LowerBounds, filters: list[Best], count: int, key: PRNGKeyArray) -> tuple:

@@ -145,7 +145,9 @@ class Bracket:
             f"{with_error(lower[-1], lower_error[-1])}, and {name} achieves "
             f"{with_error(upper[-1], upper_error[-1])}. On average over the steps, the lower end "
             f"is {ratio:.0%} of the upper."
-        ) + " A larger budget may narrow that." * bool(ratio < _WIDE)
+        ) + " A larger budget may narrow that." * bool(
+            ratio < _WIDE and self.spent > self.budget / 2
+        )
 
     def _notes(self, warnings: bool) -> list[str]:
         work = f"This took {self.spent:.2g} of a budget of {self.budget:.2g}."

@@ -128,8 +128,10 @@ def _predict(
     G_hat = jax.jacfwd(believed.function)(believed.mean)
     # Along each column of the new W, the old state changes by dx, and the new noise by dv.
     dx, dv = product(tangent.D, F_hat.T), product(believed.covariance, G_hat.T)
-    truth = x, reparametrised(law(x), _DRAWS).draw(randomness)
+    true = reparametrised(law(x), _DRAWS)
+    truth = x, true.draw(randomness)
     D, scores = jax.vmap(lambda *change: jax.jvp(moved, truth, change)[1], 1, -1)(dx, dv)
+    scores = jnp.where(true.covariance.any(), scores, 0)  # as in a step that takes no time
     P = sandwich(F_hat, belief.P) + product(G_hat, dv)
     predicted = _Belief(believed.function(believed.mean), P, belief.surprise)
     return predicted, _Tangent(D, F_hat @ tangent.psi + scores)

@@ -58,6 +58,18 @@ def test_with_other_noises_it_is_van_trees_bound():
     )
 
 
+@pytest.mark.thorough
+def test_a_step_that_takes_no_time_needs_no_density():
+    def move(x, step):
+        return pcrlb.Laplace(x, jnp.sqrt(step.dt * step.params["Q"]))
+
+    sense, prior = lambda x, _: pcrlb.Gaussian(x, 1.0), pcrlb.Gaussian([0.0], 1.0)
+    model = pcrlb.general(move, sense, prior=prior, params={"Q": 1.0, "c": 0.0})
+    model = pcrlb.with_unknown(model, {"c": prior})
+    found = simulated(model, "weighted", 20_000, 2, times=[0.0, 1.0])
+    assert_within_error(found, [[1, 1], [1 / 2, 1], [3 / 5, 1]])
+
+
 def bent(x, v, step):
     return jnp.array([x[0] + jnp.sin(x[1] + v[0] / 2), step.params["a"] * x[1] + v[0]])
 
