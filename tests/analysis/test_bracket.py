@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax import _cli
+from pcrlb_jax.analysis.bracket.measuring import _rough
 from pcrlb_jax.analysis.lower_bounds import LowerBounds
 from tests.analysis.comparison.test_verdicts import grow
 from tests.bounds.formulas import scenes
@@ -127,3 +128,10 @@ def test_the_command_reads_times_and_inputs(tmp_path, capsys):
     assert "no estimator can do better than" in " ".join(capsys.readouterr().out.split())
     assert_allclose(pcrlb.load(tmp_path / "b.json").lower[:, 0] ** 2, [1, 1 / 2, 3.5 / 4.5])
     assert (tmp_path / "b.png").exists()
+
+
+def test_an_end_that_a_few_records_set_is_called_rough():
+    ends = np.ones((2, 2, 4, 1)) * np.array([1, 0.01])[:, None, None]
+    assert not _rough(ends, 0.01)
+    ends[1, 1, 2] = 0.5
+    assert "first at step 2" in _rough(ends, 0.01)[0]

@@ -15,6 +15,7 @@ from pcrlb_jax.bounds.result import Bound
 Ends = Float[np.ndarray, "2 T+1 n"]  # an RMS error, and its standard error
 _FEWEST, _FEW, _MOST = 40, 200, 10**6  # records: fewer than the second only for want of budget
 _MISSED = 2  # times rtol
+_ROUGH = 0.25  # a standard error, as a share of its figure, that a few records must have set
 # The other doubts say that a bound is loose or a filter poor, and the bracket itself shows that.
 _SPOILING = (
     *("dominated", "disagreeing", "detection_edge", "outside_region", "low_precision"),
@@ -54,6 +55,8 @@ def measure(
     below = np.take_along_axis(np.array(candidates), choice[None, None], 0)[0]
     spoiling = {kind: words for kind, words in DOUBTS.items() if kind.startswith(_SPOILING)}
     doubts = [words for each in bounds for words in each.status._describe(spoiling)]
+    ends = np.array([_in_groups(each, members) for each in (below, upper)])
+    doubts += _rough(ends[..., n:], rtol)
     return Bracket(
         times=np.asarray(bounds[-1].times),
         names=names,
@@ -63,7 +66,7 @@ def measure(
         budget=budget.total,
         spent=budget.spent,
         warnings=tuple(dict.fromkeys(doubts)),
-        _ends=np.array([_in_groups(each, members) for each in (below, upper)]),
+        _ends=ends,
     )
 
 
@@ -128,3 +131,15 @@ def _in_groups(ends: Ends, members: np.ndarray) -> Float[np.ndarray, "2 T+1 n+G"
 def _spread(ends: Float[np.ndarray, "2 T+1 n+G"], n: int) -> float:
     """Return the worst group's error as a share of its value, on average over the steps."""
     return float(np.nan_to_num(ends[1] / ends[0], posinf=0)[1:, n:].mean(axis=0).max())
+
+
+def _rough(ends: Float[np.ndarray, "2 2 T+1 G"], rtol: float) -> list[str]:
+    """Return a warning if a few records make up most of either end at some step."""
+    rough = np.any(ends[:, 1] > max(_ROUGH, _MISSED * rtol) * ends[:, 0], axis=(0, 2))
+    if not rough.any():
+        return []
+    return [
+        f"A few records set the error at some steps, first at step {rough.argmax()}. Such "
+        "rare records may be missing at other steps too, where both ends are then too low by more "
+        "than their standard errors. Give a larger budget, or fewer steps."
+    ]

@@ -137,7 +137,7 @@ class Bracket:
 
     def _sentence(self, group: str) -> str:
         lower, lower_error, upper, upper_error = (rows[1:] for rows in self.group(group))
-        ratio = np.divide(lower, upper, np.ones_like(upper), where=upper > 0).mean()
+        ratio = np.divide(lower, upper, np.ones_like(upper), where=upper > lower).mean()
         kind, _, particles = self.filter.partition(", ")
         name = f"a {kind} filter of {particles}" if particles else f"the {kind}"
         return (
