@@ -92,7 +92,7 @@ ERRORS = {
     "nonfinite_f": f"f {_NOT_FINITE}",
     "invalid_transition": (
         f"The transition {_UNUSABLE}. Singular noise needs a closed form, and information='auto'. "
-        "If it turns with the state, write the model with pcrlb.nonadditive."
+        "If it changes with the state, write the model with pcrlb.nonadditive."
     ),
     "nonfinite_h": f"h {_NOT_FINITE}",
     "invalid_measurement": f"The measurement {_UNUSABLE}.",
@@ -118,7 +118,8 @@ ERRORS = {
         "Q is singular in directions that differ between records or between states at {where}, so "
         "the pooled bound would be zero there. That happens if a step takes no time in some "
         "records only, or if the noise turns with the state, as in odometry. Call pcrlb.bracket, "
-        "or choose bound='weighted' or 'linearised'."
+        "or choose bound='linearised'; or write the model with pcrlb.nonadditive, and choose "
+        "bound='weighted'."
     ),
     "indefinite": (
         "The estimated information is not positive definite at {where}. A mean of Hessians can be "
@@ -219,6 +220,10 @@ DOUBTS = {
         "The filter that guides the weighted bound is not finite at {where}. Such paths add "
         "nothing, so the bound is still true, but it is loose. Choose bound='genie', or make the "
         "model smooth wherever an estimate may lie."
+    ),
+    "lone_particle": (
+        "The true particle holds nearly all the weight at {where}, so the genie-aided bound is "
+        "true but far too low. Use more particles, or choose bound='weighted'."
     ),
     "dominated_paths": (
         "A few paths dominate the weighted bound at {where}, as when its filter loses some tracks. "

@@ -19,8 +19,10 @@ _PATHS = {"pooled": 200, "weighted": 2000, "genie": 100}
 _FIRST_PARTICLES = 1000
 _RESAMPLE_BELOW = (0.5, 0.05)
 _GAINS = 0.005  # a bound that adds less than this share is not worth a further run
-# With any of these doubts, a figure may be no bound at all.
-_UNTRUSTED = ("dominated", "disagreeing", "detection_edge", "untested_formula")
+_BEATEN = 1.15  # a bound over an error on the search's records, past what chance gives
+# With any of these faults, a figure may be no bound at all.
+_NOT_SMOOTH = ("irregular", "dominated", "disagreeing", "detection_edge")
+_UNTRUSTED = (*ERRORS, *_NOT_SMOOTH, "untested_formula")
 
 
 class Candidate(NamedTuple):
@@ -64,12 +66,21 @@ class LowerBounds:
         return 1 - float(self._ratios(np.max([0 * rmse, *known], axis=0), rmse).min())
 
     def narrowed(self, rmse: Rows) -> float:
-        """Return the `gap`, once the bounds without particles have been tried as far as needed."""
-        while self._untried and not self.gap(rmse) <= CLOSED:
+        """Return the `gap`, once the bounds without particles have been tried as far as needed.
+
+        One that this real error is clearly below is dropped: the model is not smooth enough for it.
+        """
+        while True:
+            self.candidates = [
+                each
+                for each in self.candidates
+                if not self._ratios(each.sure, rmse).max() > _BEATEN
+            ]
+            if not self._untried or self.gap(rmse) <= CLOSED:
+                return self.gap(rmse)
             name = self._untried.pop(0)
             if self.budget.allows(_PATHS[name], 0):
                 self.candidates += self._attempt(name)
-        return self.gap(rmse)
 
     def climb(self, rmse: Rows) -> None:
         """Give the genie-aided bound more and more particles, while that brings it nearer."""
@@ -113,10 +124,11 @@ class LowerBounds:
             bound = self.run(chosen, _PATHS[name], particles, self._key)
         except InputError:
             return []
+        if _has_any(bound, _NOT_SMOOTH):  # then the next one would fail too
+            self._untried.clear()
         label = f"genie, {particles:,} particles" if particles else name
-        return [Candidate(label, chosen, particles, bound)] * _is_trusted(bound)
+        return [Candidate(label, chosen, particles, bound)] * (not _has_any(bound, _UNTRUSTED))
 
 
-def _is_trusted(bound: Bound) -> bool:
-    bad = [kind for kind in bound.status.kinds if kind in ERRORS or kind.startswith(_UNTRUSTED)]
-    return not any(np.any(bound.status[kind]) for kind in bad)
+def _has_any(bound: Bound, starts: tuple[str, ...]) -> bool:
+    return any(np.any(bound.status[kind]) for kind in bound.status.kinds if kind.startswith(starts))

@@ -77,6 +77,7 @@ def estimate(
     alone = jnp.pad(groups_left(counts, sizes) < min(sizes.groups, 2), (1, 0))
     unknown = found["unknown_error"] | alone & (formula is not None or health.magnitude.any(axis=1))
     found |= {"low_precision": too_coarse(health.magnitude, each[:, 0]), "unknown_error": unknown}
+    found["low_precision"] &= ~jnp.asarray(doubts.get("lone_particle", False))  # that is the cause
     found |= _of_features(groups, run, sizes, health, covariance, runs // repeats)
     fit = None
     if "fit" in groups.observed:
@@ -119,7 +120,7 @@ def _pooled(
     if "first terms" in groups.observed:
         first = row_of(groups.observed["first terms"], slice(sizes.groups))
         loose = is_loose(first, P[:, 0], start[0]) & ~pooled.faults["collapsed"].any()
-        table += tabulate({"loose": loose & (jnp.arange(len(P)) == len(P) - 1)})
+        table += tabulate({"loose": loose & (jnp.arange(len(P)) == first.live.shape[1])})
     return P, counts, table, PooledInput(pooled.terms, start)
 
 

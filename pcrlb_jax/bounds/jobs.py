@@ -69,7 +69,10 @@ class Job(NamedTuple):
     @property
     def differentiated(self) -> tuple[str, ...]:
         """The parts of the model whose densities must be smooth."""
-        return PARTS if self.formula is None else self.formula.differentiated
+        if self.formula is None:
+            return PARTS
+        weighs = getattr(self.filter, "weighs_moves", False)  # then it is tested no less
+        return (*self.formula.differentiated, *["transition"] * weighs)
 
     @property
     def draws(self) -> bool:

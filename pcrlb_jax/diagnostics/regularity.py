@@ -70,11 +70,15 @@ class FirstPairs(Statistic):
 
 
 def check_regularity(
-    run: RunContext, pairs: Float[Array, "T 2 n"], differentiated: tuple[str, ...]
+    run: RunContext,
+    pairs: Float[Array, "T 2 n"],
+    differentiated: tuple[str, ...],
+    weighs_moves: bool = False,
 ) -> Array:
     """Return a table of faults with T + 1 rows.
 
-    The densities of the `differentiated` parts must be smooth. The others need only exist.
+    The densities of the `differentiated` parts must be smooth. The measurement's must at least
+    exist, and so must the transition's for a filter that `weighs_moves` by it.
     """
     length = len(pairs)
     run, pairs = jax.tree.map(_without_tangent, (run, pairs))
@@ -82,7 +86,8 @@ def check_regularity(
 
     def examine(part: str, law: Callable[[State], Distribution], x: State, step: Any) -> Faults:
         traits, for_bound = model.traits[part], part in differentiated
-        if not traits.tested or not (for_bound or isinstance(law(x), Transformed)):
+        needed = part != "transition" or weighs_moves
+        if not traits.tested or not (for_bound or (needed and isinstance(law(x), Transformed))):
             return {}
         randomness = traits.randomness(RandomStream.of(seed, _DRAWS), law(x)._size).to_array()
         draws = jax.vmap(lambda x: jax.vmap(law(x)._draw)(randomness))

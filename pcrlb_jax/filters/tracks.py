@@ -64,7 +64,7 @@ def run_tracks(
         traced=run.traced,
     )
     tracks = reducer(task, resources).run(count)
-    args = tracks, run, count, plan.faults, plan.own.live, isinstance(filter, BootstrapFilter)
+    args = tracks, run, count, plan.faults, plan.own.live, filter
     found = call(_finish, run.traced, *args)
     explain = Explainer(run, filter, range(count), plan.own, records)
     return found, Status(found.faults, KINDS, count, filter.name), explain
@@ -122,11 +122,13 @@ def _add_tracks(
 
 
 def _finish(
-    groups: Any, run: RunContext, count: int, known: dict, live: Any, uses_densities: bool
+    groups: Any, run: RunContext, count: int, known: dict, live: Any, filter: Sampler
 ) -> Track:
     """The faults are summed over the records."""
     tracks = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:count], groups)
-    tested = check_regularity(run, tracks.pairs[0], ()) if uses_densities else 0
+    tested = 0
+    if isinstance(filter, BootstrapFilter):
+        tested = check_regularity(run, tracks.pairs[0], (), filter.weighs_moves)
     known = known | {"uneven_times": False}  # nothing is pooled here
     faults = tracks.faults + run.shared.faults + tested + tabulate(known)
     ended = jnp.zeros((), bool) if live is None else jnp.pad(~live, ((0, 0), (1, 0)))

@@ -41,6 +41,11 @@ class BootstrapFilter(Sampler):
     def size(self) -> int:
         return self.particles
 
+    @property
+    def weighs_moves(self) -> bool:
+        """Whether it reads the transition's density, and does not only draw from it."""
+        return self.pairing != "ancestor"
+
     def init(self, record: Record) -> Start:
         """Draw the particles from the prior."""
         seeds = record.run.seeds(PARTICLES, record.id)

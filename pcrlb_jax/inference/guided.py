@@ -61,6 +61,10 @@ class GuidedFilter(BootstrapFilter):
 
     proposal: Proposal | None = None
 
+    @property
+    def weighs_moves(self) -> bool:
+        return True
+
     def update(self, prediction: PredictiveSample, context: StepContext) -> TwoSliceSample:
         def one(parent: State, blind: State, randomness: Array, coin: Array) -> tuple:
             guide = guide_for(context, self.proposal, parent)

@@ -78,6 +78,10 @@ class UsersFilter(BootstrapFilter):
     # Once it is frozen: its `init` and `step`, for each number of particles that it may run with.
     programs: dict[int, tuple[Frozen, Frozen]] = eqx.field(default_factory=dict)
 
+    @property
+    def weighs_moves(self) -> bool:
+        return True  # as far as we know
+
     def frozen(
         self, model: TracedModel, step: Step, y: Any, counts: Iterable[int]
     ) -> "UsersFilter":

@@ -59,7 +59,7 @@ def of_sensors(
     earlier = samples.smoothed.states.at(0)  # so that even one path shows an edge that it crosses
     faults = {
         "dependent_sensors": count > 1 and _dependent(scan, states.at(0)),
-        "detection_edge": chances.differs and _has_edge(scan, states, each, earlier),
+        "detection_edge": chances.differs and has_edge(scan, states, each, earlier),
     }
     I = overall + parts[-count:].sum(axis=0)
     sensors = SensorInformation(means, parts[:count], pattern)
@@ -91,10 +91,13 @@ def _dependent(scan: MissedDetections, x: State) -> Bool[Array, ""]:
     return jnp.any(jax.vmap(excess)(law._fixed_draws(4)) > _DEPENDENCE)
 
 
-def _has_edge(
+def has_edge(
     scan: MissedDetections, states: Particles, each: Float[Array, "S N"], earlier: State
 ) -> Bool[Array, ""]:
-    """Close in on the steepest place between the likeliest detection and the least likely."""
+    """Return whether a probability jumps between these states, which have `each`, or `earlier`.
+
+    It closes in on the steepest place between the likeliest detection and the least likely.
+    """
     each = jnp.column_stack([each, scan.chances(earlier)])
 
     def of_sensor(sensor: Array, chances: Float[Array, " N+1"]) -> Bool[Array, ""]:

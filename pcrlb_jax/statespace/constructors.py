@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from pcrlb_jax._util import InputError, arrays, warn
@@ -126,6 +129,7 @@ def nonadditive(
     prior = continuous("prior", prior)
     transition = _driven("f", f, "process_noise", process_noise)
     require_noises(*transition.names, (prior._size,), transition.noise._size)
+    _warn_if_shared(transition, prior, params)
     measurement = _driven("h", h, "measurement_noise", measurement_noise)
     return _model(Density(transition, "f"), Density(measurement, "h"), prior, params, angles, names)
 
@@ -150,6 +154,22 @@ def _driven(name: str, function: Any, noise_name: str, noise: Any) -> Driven:
             "information comes from draws. To use the formula, write the model with pcrlb.general."
         )
     return Driven(as_function(name, function), law, (name, noise_name))
+
+
+def _warn_if_shared(f: Driven, prior: Distribution, params: Any) -> None:
+    """One noise that moves every component alike was most likely meant as one for each."""
+    if f.noise._size > 1 or prior._size == 1:
+        return
+    step = Step(jnp.array(1), jnp.array(1.0), jnp.array(1.0), None, params)
+    try:
+        gains = np.ravel(jax.jacfwd(f.function, 1)(prior._centre, f.noise._centre, step))
+    except Exception:  # it needs inputs, is traced, or has a mistake that tracing will name
+        return
+    if gains.all() and np.ptp(gains) == 0:
+        warn(
+            f"process_noise has one component, which f adds alike to all {prior._size} of the "
+            f"state's. For independent noises, give it {prior._size} components."
+        )
 
 
 def continuous(name: str, given: Any) -> Distribution:

@@ -8,14 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax import _cli
-from pcrlb_jax.analysis.bracket.measuring import _rough
+from pcrlb_jax.analysis.bracket.measuring import _crossed, _rough
 from pcrlb_jax.analysis.lower_bounds import LowerBounds
 from tests.analysis.comparison.test_verdicts import grow
 from tests.bounds.formulas import scenes
 from tests.bounds.formulas.scenes import STEPS, linear, linear_covariances, odometry
 from tests.support import SAVED, sigmas, walk
-
-pytestmark = pytest.mark.optimised
 
 
 @pytest.fixture(scope="module")
@@ -135,3 +133,18 @@ def test_an_end_that_a_few_records_set_is_called_rough():
     assert not _rough(ends, 0.01)
     ends[1, 1, 2] = 0.5
     assert "first at step 2" in _rough(ends, 0.01)[0]
+
+
+def test_ends_that_cross_by_more_than_chance_warn():
+    ends = np.ones((2, 2, 4, 1)) * np.array([1, 0.01])[:, None, None]
+    ends[0, 0, 2:] = [[1.03], [1.1]]
+    assert "above the upper at step 3" in _crossed(ends)[0]
+
+
+@pytest.mark.thorough
+def test_a_quantiser_does_not_close_it_on_a_blind_filter():
+    """The slope is zero, so the EKF never learns, and the bounds of derivatives agree with it."""
+    found = pcrlb.bracket(walk(h=lambda x, _: jnp.round(x), R=0.04), steps=3, budget=1e7)
+    least, error = scenes.least_error(lambda x, k: x, np.round, 1.0, 0.04, 1.0, 3, 10)
+    assert np.all(found.lower[1:, 0] < least + sigmas(3) * (found.lower_stderr[1:, 0] + error))
+    assert np.all(found.lower[1:] > 0.9 * found.upper[1:]) and "particles" in found.filter

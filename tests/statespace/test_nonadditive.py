@@ -1,5 +1,6 @@
 """Densities by change of variables."""
 
+from functools import partial
 from itertools import pairwise
 
 import jax
@@ -97,7 +98,11 @@ def test_a_value_that_no_noise_gives_has_no_density():
     [
         (pcrlb.from_measurements, {"h": lambda x, w, _: x + w**2}, "measurement"),
         (pcrlb.particle_filter, {"h": lambda x, w, _: jnp.clip(x + w, -2, 2)}, "measurement"),
-        (pcrlb.one_step_smoother, {"f": lambda x, v, _: x + jnp.sin(v)}, "transition"),
+        (
+            partial(pcrlb.one_step_smoother, pairs="full"),
+            {"f": lambda x, v, _: x + jnp.sin(v)},
+            "transition",
+        ),
     ],
     ids=["fold", "saturation", "wave"],
 )

@@ -16,6 +16,7 @@ Ends = Float[np.ndarray, "2 T+1 n"]  # an RMS error, and its standard error
 _FEWEST, _FEW, _MOST = 40, 200, 10**6  # records: fewer than the second only for want of budget
 _MISSED = 2  # times rtol
 _ROUGH = 0.25  # a standard error, as a share of its figure, that a few records must have set
+_CROSSED = 5  # standard errors
 # The other doubts say that a bound is loose or a filter poor, and the bracket itself shows that.
 _SPOILING = (
     *("dominated", "disagreeing", "detection_edge", "outside_region", "low_precision"),
@@ -56,7 +57,7 @@ def measure(
     spoiling = {kind: words for kind, words in DOUBTS.items() if kind.startswith(_SPOILING)}
     doubts = [words for each in bounds for words in each.status._describe(spoiling)]
     ends = np.array([_in_groups(each, members) for each in (below, upper)])
-    doubts += _rough(ends[..., n:], rtol)
+    doubts += _rough(ends[..., n:], rtol) or _crossed(ends[..., n:])
     return Bracket(
         times=np.asarray(bounds[-1].times),
         names=names,
@@ -142,4 +143,17 @@ def _rough(ends: Float[np.ndarray, "2 2 T+1 G"], rtol: float) -> list[str]:
         f"A few records set the error at some steps, first at step {rough.argmax()}. Such "
         "rare records may be missing at other steps too, where both ends are then too low by more "
         "than their standard errors. Give a larger budget, or fewer steps."
+    ]
+
+
+def _crossed(ends: Float[np.ndarray, "2 2 T+1 G"]) -> list[str]:
+    """Return a warning if the lower end is above the upper by more than chance gives."""
+    (lower, lower_error), (upper, upper_error) = ends
+    allowed = _CROSSED * np.hypot(lower_error, upper_error) + 1e-6 * lower
+    if not (crossed := np.any(lower - upper > allowed, axis=1)).any():
+        return []
+    return [
+        f"The lower end is above the upper at step {crossed.argmax()}, by more than their errors. "
+        "Either f or h has a jump, which no derivative shows, or rare records set the error. Check "
+        "it against from_simulation with bound='genie', which needs no derivative."
     ]

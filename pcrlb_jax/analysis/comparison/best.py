@@ -8,17 +8,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from pcrlb_jax._util import InputError
+from pcrlb_jax._util import InputError, usual_rules
 from pcrlb_jax.analysis.budget import Budget
 from pcrlb_jax.analysis.comparison.entrants import Estimates, estimates
 from pcrlb_jax.analysis.comparison.errors import Columns, Table
 from pcrlb_jax.analysis.comparison.ratios import Yardstick
 from pcrlb_jax.analysis.comparison.trial import Trial
 from pcrlb_jax.analysis.lower_bounds import CLOSED, LowerBounds, Rows
+from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.filters import Filter, ekf, particle, ukf
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.filtering import Sampler
@@ -90,7 +92,11 @@ def find_best(
         except InputError:  # such as for modes or clutter
             break
         if tried.honest and (gap := min(gap, lower.narrowed(tried.rmse))) <= CLOSED:
-            return [tried._replace(settled=~tried.settled)]
+            break
+    if gap < 1 and search.is_beaten_at_a_jump(found):
+        gap = 1.0
+    if gap <= CLOSED:
+        return [found[-1]._replace(settled=~found[-1].settled)]
     if len(found) == 2 and search.ratio(*found) < 1 + _AS_GOOD:  # the EKF costs less
         found.pop()
     found = search.ranked(found)
@@ -111,8 +117,29 @@ class _Search:
 
     def __init__(self, trial: Trial, columns: Columns, budget: Budget) -> None:
         self.trial, self.columns, self.budget = trial, columns, budget
+        self._runs: dict[tuple[str, int], Best] = {}
 
     def run(self, base: Filter, particles: int) -> Best:
+        """Return what this filter finds with so many particles. None runs twice."""
+        if (name := (base._sampler.name, particles)) not in self._runs:
+            self._runs[name] = self._run(base, particles)
+        return self._runs[name]
+
+    def is_beaten_at_a_jump(self, found: list[Best]) -> bool:
+        """Return whether particles learn more than these Gaussian filters from a model's branches.
+
+        No derivative shows what a jump tells. So such a filter may meet a bound that is no bound.
+        """
+        run = self.trial.problem.run_context(self.trial.key)
+        with usual_rules():
+            shapes = eqx.filter_eval_shape(branches.deciders, run, True)
+        if not jax.tree.leaves(shapes) or not self.budget.allows(
+            len(self.trial.states), _LADDER[0]
+        ):
+            return False
+        return self.ratio(self.ranked(found)[0], self.run(particle(), _LADDER[0])) > _CLEARLY_BETTER
+
+    def _run(self, base: Filter, particles: int) -> Best:
         # Draws of its own, so that it shares no noise with a smaller filter or with an entrant.
         own = self.trial._replace(key=jax.random.fold_in(self.trial.key, 2 + particles))
         sized = Filter(replace(base._sampler, particles=particles)) if particles else base
@@ -139,7 +166,7 @@ class _Search:
     def _is_near(self, best: Best, other: Estimates, share: float) -> Bool[np.ndarray, " G"]:
         """Whether the mean square change is within this share of the mean square error."""
         change = self._table(best.estimates.mean - other.mean)
-        error, change = self._sizes(self.errors(best), change)
+        error, change = self._sizes(self._scale(best), self.errors(best), change)
         return np.isfinite(error) & (change <= share * error)
 
     def _expected(self, found: Estimates) -> tuple[Rows, bool]:
@@ -147,9 +174,7 @@ class _Search:
 
         If so, the error comes from its own covariance, which has far less Monte Carlo noise.
         """
-        assert found.covariance is not None
-        real = self._table(found.mean - self.trial.states)
-        claimed = self.columns.table(np.diagonal(found.covariance, axis1=2, axis2=3))
+        real, claimed = self._table(found.mean - self.trial.states), self._claimed(found)
         stick = Yardstick(self.columns, self.columns.mean(claimed), None)
         ratios = stick.ratios(stick.totals(real), stick.totals(claimed))
         honest = all(each.value < _OVERCONFIDENT and each.ends(0.999)[0] <= 1 for each in ratios)
@@ -163,7 +188,8 @@ class _Search:
 
     def ratio(self, one: Best, other: Best) -> float:
         """Return the geometric mean, over the groups, of two filters' ratio of mean squares."""
-        above, below = self._sizes(self.errors(one), self.errors(other), shared=True)
+        scale = np.sqrt(self._scale(one) * self._scale(other))
+        above, below = self._sizes(scale, self.errors(one), self.errors(other))
         return float(np.exp(np.mean(np.nan_to_num(np.log(above / below)))))
 
     def errors(self, found: Best) -> Table:
@@ -172,13 +198,17 @@ class _Search:
     def _table(self, differences: np.ndarray) -> Table:
         return self.columns.table(differences**2)
 
-    def _sizes(self, *tables: Table, shared: bool = False) -> list[np.ndarray]:
-        """Return each table's total in each group, with each step in units of the first's mean.
+    def _claimed(self, found: Estimates) -> Table:
+        assert found.covariance is not None
+        return self.columns.table(np.diagonal(found.covariance, axis1=2, axis2=3))
 
-        If the scale is `shared` between two tables, it is the geometric mean of theirs.
-        """
-        means = [self.columns.mean(each) for each in tables]
-        scale = np.nan_to_num(np.sqrt(np.prod(means, axis=0)) if shared else means[0], posinf=1)
+    def _scale(self, found: Best) -> np.ndarray:
+        """Return a size for each step's squared error. Either part alone may be nearly zero."""
+        both = self.errors(found) + self._claimed(found.estimates)
+        return np.nan_to_num(self.columns.mean(both), posinf=1)
+
+    def _sizes(self, scale: np.ndarray, *tables: Table) -> list[np.ndarray]:
+        """Return each table's total in each group, with each step in units of its `scale`."""
         return [Yardstick(self.columns, scale, None).totals(each).sum(axis=0) for each in tables]
 
 

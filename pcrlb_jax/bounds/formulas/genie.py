@@ -15,18 +15,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from pcrlb_jax._backend import Particles, RandomStream, WeightedSample, move, uniform_draws
-from pcrlb_jax._util import prepended, row_of, without_gradient
+from pcrlb_jax._util import prepended, row_of, without_gradient, zeros
 from pcrlb_jax.bounds.formulas.formula import LOWER_BOUND, FormulaStep, OnSimulatedRecords
 from pcrlb_jax.inference.bootstrap import BootstrapFilter, FilterState
 from pcrlb_jax.inference.filtering import Sampler, Start, StepSamples
 from pcrlb_jax.inference.resampling import Resample, conditional_systematic
 from pcrlb_jax.inference.samples import FilterStepInfo, TwoSliceSample
+from pcrlb_jax.recursion.jackknife import Sizes
 from pcrlb_jax.statespace.kernels import Purpose, State
-from pcrlb_jax.statespace.run_context import Record
+from pcrlb_jax.statespace.run_context import Record, RunContext
 from pcrlb_jax.statespace.step_context import StepContext
 from pcrlb_jax.statespace.traced import TracedModel
 
 RESAMPLE_BELOW = 0.5
+_LONE = 0.9  # the mean sum of squared weights
 NO_GRADIENT = (
     "The genie-aided bound has no gradient. Choose bound='weighted', 'linearised', 'nominal' or "
     "'pooled'."
@@ -79,7 +81,7 @@ def _planted(states: Particles, place: Int[Array, ""], truth: State, mode: Any) 
 
 
 class Genie(OnSimulatedRecords):
-    """Its total is that of the particles' covariance."""
+    """Its totals are those of the particles' covariance, and of their squared weights."""
 
     name: ClassVar[str] = "genie"
     differentiated: ClassVar[tuple[str, ...]] = ()
@@ -93,9 +95,18 @@ class Genie(OnSimulatedRecords):
     def sampler(self, usual: Sampler, model: TracedModel) -> Sampler:
         return self.filter
 
+    def empty(self, run: RunContext) -> Any:
+        return super().empty(run), zeros(run.length + 1)
+
     def from_step(self, samples: StepSamples) -> FormulaStep:
         _, covariance = samples.filtered.moments()
-        return FormulaStep(covariance, [], jnp.zeros(()), {})
+        return FormulaStep((covariance, samples.info.pairs.concentration), [], jnp.zeros(()), {})
 
     def from_record(self, rows: FormulaStep, record: Record, prior: Any, terms: Any) -> Any:
-        return record.total(prepended(prior.moments()[1], rows.values))
+        return record.total(prepended((prior.moments()[1], jnp.zeros(())), rows.values))
+
+    def finish(self, means: Any, records: Array) -> Array:
+        return means[0]
+
+    def doubts(self, totals: Any, records: Array, sizes: Sizes) -> dict[str, Array]:
+        return {"lone_particle": totals[1].sum(axis=0) > _LONE * records[:, 0].sum()}

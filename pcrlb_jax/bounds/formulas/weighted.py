@@ -43,6 +43,7 @@ from pcrlb_jax.distributions import (
     score_function_weight,
 )
 from pcrlb_jax.inference.filtering import Sampler, Start, StepSamples
+from pcrlb_jax.information.sensors import has_edge
 from pcrlb_jax.information.terms import expected_fisher_information
 from pcrlb_jax.recursion.jackknife import Sizes, dominated
 from pcrlb_jax.recursion.updates import update_with_gain
@@ -109,7 +110,11 @@ class _Guided(Sampler):
         new = _State(belief, tangent, holds, log_odds + _log_odds(measurement, after, streams[1]))
         of_f = jnp.where(holds & (belief.surprise < _LOST), moved.D.sum() + moved.psi.sum(), 0)
         samples = StepSamples.of(context, _sample(before), _sample(after), streams[0])
-        kept = FormulaStep(_kept(new), [of_f], score, {"lost_guide": ~holds})
+        faults = {"lost_guide": ~holds}
+        if isinstance(measurement, MissedDetections) and model.findings.detection_varies:
+            chances, states = measurement.chances(after)[:, None], samples.filtered.states
+            faults["detection_edge"] = has_edge(measurement, states, chances, old.belief.mean)
+        kept = FormulaStep(_kept(new), [of_f], score, faults)
         return (new, ids), samples._replace(info=kept)
 
 
@@ -131,6 +136,7 @@ def _predict(
     true = reparametrised(law(x), _DRAWS)
     truth = x, true.draw(randomness)
     D, scores = jax.vmap(lambda *change: jax.jvp(moved, truth, change)[1], 1, -1)(dx, dv)
+    scores = jnp.where(jnp.isfinite(true.log_density(truth[1])), scores, jnp.nan)
     scores = jnp.where(true.covariance.any(), scores, 0)  # as in a step that takes no time
     P = sandwich(F_hat, belief.P) + product(G_hat, dv)
     predicted = _Belief(believed.function(believed.mean), P, belief.surprise)

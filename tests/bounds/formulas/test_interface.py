@@ -70,12 +70,23 @@ def test_studies_take_a_bound():
 
 
 MODES = pcrlb.with_modes(LEVEL, {"Q": [1, 4]}, transitions=np.full((2, 2), 0.5))
-NO_DENSITY = pcrlb.nonadditive(
-    lambda x, v, _: x + jnp.array([1.0, 2.0]) * v,
-    lambda x, w, _: x[0] + w,
-    process_noise=pcrlb.Laplace(0.0, 1.0),
-    measurement_noise=pcrlb.Gaussian(0.0, 1.0),
-    prior=pcrlb.Gaussian([0.0, 0.0], 1.0),
+
+
+def driven(f):
+    return pcrlb.nonadditive(
+        f,
+        lambda x, w, _: x[0] + w,
+        process_noise=pcrlb.Laplace(0.0, 1.0),
+        measurement_noise=pcrlb.Gaussian(0.0, 1.0),
+        prior=pcrlb.Gaussian([0.0, 0.0], 1.0),
+    )
+
+
+NO_DENSITY = driven(lambda x, v, _: x + jnp.array([1.0, 2.0]) * v)
+SINGULAR = pcrlb.general(
+    lambda x, _: pcrlb.Gaussian(x, jnp.exp(x[0]) * jnp.ones((2, 2))),
+    lambda x, _: pcrlb.Gaussian(x, 1.0),
+    prior=pcrlb.Gaussian([0.0, 0.0], 0.1),
 )
 REFUSALS = {
     "'linearized'.*'linearised'": lambda: simulated(LEVEL, "linearized"),
@@ -94,6 +105,7 @@ REFUSALS = {
         lambda R: simulated(walk(R=R), "genie").rmse.sum()
     )(1.0),
     "no density.*pcrlb.bracket": lambda: simulated(NO_DENSITY, "pooled"),
+    "at step 1.*pcrlb.nonadditive": lambda: simulated(SINGULAR, "weighted"),
     "pooled bound needs one": lambda: pcrlb.Online(NO_DENSITY),
     "no density.*bootstrap": lambda: pcrlb.particle_filter(NO_DENSITY, [1.0], filter="guided"),
     "f or its derivative is not finite at step 1": lambda: simulated(
@@ -123,3 +135,36 @@ def test_fewer_noises_than_states_serve_simulation_and_the_filters_that_need_no_
     # The second state less twice the first never changes, and only its prior tells of it.
     found = pcrlb.particle_filter(NO_DENSITY, np.full(3, np.nan), particles=4000)
     assert_allclose(np.array([-2, 1]) @ found.covariance[-1] @ np.array([-2, 1]), 5, rtol=0.1)
+
+
+DOUBTS = {
+    "probability jumps": lambda: simulated(
+        pcrlb.with_detection(walk(Q=0.0), lambda x, _: jnp.where(x[0] > 0.1, 0.9, 0.1)), "weighted"
+    ),
+    "holds nearly all the weight": lambda: simulated(walk(Q=0.0, R=1e-8), "genie"),
+    "adds alike to all 2": lambda: driven(lambda x, v, _: x + v),
+}
+
+
+@pytest.mark.parametrize("words", DOUBTS)
+def test_a_doubt_names_its_one_cause(words):
+    with pytest.warns(pcrlb.BoundWarning, match=words):
+        DOUBTS[words]()
+
+
+@pytest.mark.thorough
+def test_the_genie_and_the_bootstrap_filter_take_a_motion_that_saturates():
+    """Nothing is measured, so both give the variance of max(z, 0) for a standard normal z."""
+    model = pcrlb.nonadditive(
+        lambda x, v, _: jnp.maximum(v, 0),
+        lambda x, w, _: w,
+        process_noise=pcrlb.Gaussian(0.0, 1.0),
+        measurement_noise=pcrlb.Gaussian(0.0, 1.0),
+        prior=pcrlb.Gaussian([0.0], 1.0),
+    )
+    found, variance = simulated(model, "genie", steps=1), 1 / 2 - 1 / (2 * np.pi)
+    assert abs(found.rmse[1, 0] - (15 / 16 * variance) ** 0.5) < sigmas(1) * found.stderr[1, 0]
+    own = pcrlb.particle_filter(model, [0.0], particles=10_000).covariance[1]
+    assert_allclose(own, variance, rtol=sigmas(1) * 0.021)  # its kurtosis is 5.4
+    with pytest.raises(pcrlb.InputError, match="not one-to-one"):
+        pcrlb.particle_filter(model, [0.0], filter="guided")
