@@ -21,8 +21,8 @@ _RESAMPLE_BELOW = (0.5, 0.05)
 _GAINS = 0.005  # a bound that adds less than this share is not worth a further run
 _BEATEN = 1.15  # a bound over an error on the search's records, past what chance gives
 # With any of these faults, a figure may be no bound at all.
-_NOT_SMOOTH = ("irregular", "dominated", "disagreeing", "detection_edge")
-_UNTRUSTED = (*ERRORS, *_NOT_SMOOTH, "untested_formula")
+_NOT_SMOOTH = ("irregular", "detection_edge")
+_UNTRUSTED = (*ERRORS, *_NOT_SMOOTH, "dominated", "disagreeing", "untested_formula")
 
 
 class Candidate(NamedTuple):

@@ -95,6 +95,12 @@ def test_compare_knows_from_the_weighted_bound_that_the_ekf_is_the_best():
     assert "The best filter found: EKF" in " ".join(str(found).split())
 
 
+@pytest.mark.thorough
+def test_a_refused_pooled_bound_leaves_the_weighted_one_to_close_it():
+    found = pcrlb.bracket(odometry(), steps=10, times=0.1 * np.arange(1, 11), t0=0.0, rtol=0.05)
+    assert (found.filter, set(found.source.ravel())) == ("EKF", {"weighted"})
+
+
 REFUSALS = {
     "budget is 0": {"budget": 0},
     "budget is 100, which does not cover.*Give": {"budget": 100},
