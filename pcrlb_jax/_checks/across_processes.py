@@ -20,7 +20,9 @@ def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, 
     """
     plan, length = problem.schedule, problem.length
     lengths = np.full(len(data), length) if plan.own.live is None else plan.own.live.sum(axis=1)
-    mine = fingerprint(jax.tree.leaves((data, plan.steps, plan.own, plan.clocks))).digest
+    mine = fingerprint(
+        jax.tree.leaves((data, plan.steps, plan.own, plan.clocks, plan.measured))
+    ).digest
     told = processes.exchange(lengths=lengths, records=mine, **_longest(plan, lengths))
     _require_own_records(told)
     everyone = np.concatenate([each["lengths"] for each in told])

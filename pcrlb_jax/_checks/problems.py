@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from pcrlb_jax._backend import call, limits
 from pcrlb_jax._checks import candidates
 from pcrlb_jax._checks.schedules import Schedule, is_coarse, schedule
+from pcrlb_jax._checks.sensor_schedule import masked_records, with_measured
 from pcrlb_jax._util import (
     InputError,
     Numbers,
@@ -32,11 +33,12 @@ from pcrlb_jax.statespace.traced import TracedModel
 
 
 class Timing(NamedTuple):
-    """A call's `times`, `t0` and `inputs`, as they were given."""
+    """A call's `times`, `t0`, `inputs` and `measured`, as they were given."""
 
     times: Any = None
     t0: Any = None
     inputs: Any = None
+    measured: Any = None
 
 
 class Problem(NamedTuple):
@@ -63,8 +65,8 @@ class Problem(NamedTuple):
         null = None if self.traced or shared.Q_factor is None else shared.Q_factor.null
         definite = null is not None and is_concrete(null) and not np.asarray(null).any()
         traced = self.traced or arrays.is_traced((model, steps, shared, others))
-        model = replace(model, guards_gaps=gaps and traced)
-        return RunContext(model, steps, shared, traced, definite)
+        model = replace(model, guards_gaps=traced and (gaps or self.schedule.flags is not None))
+        return RunContext(model, steps, shared, traced, definite, self.schedule.measured)
 
 
 def problem(
@@ -82,8 +84,9 @@ def problem(
     require_choice("information", information, INFORMATION)
     model = dataclasses.replace(model, params=arrays.with_array_leaves(model.params, int))
     model = arrays.in_working_precision(arrays.with_array_leaves(model, float))
-    plan = schedule(records, length, *when, lengths)
+    plan = schedule(records, length, when.times, when.t0, when.inputs, lengths)
     model = trace_model(model, plan.example_step(), length, information)
+    plan = with_measured(plan, when.measured, records, model.m)
     if model.findings.reads_time:
         plan.faults["coarse_times"] |= is_coarse(plan.clocks, arrays.float_type())
     if model.findings.ignores_durations:
@@ -104,7 +107,7 @@ def measurements(
     if has_clutter(model):
         scans, lengths = candidates.checked(y)
         found = problem(model, len(scans), scans.shape[1], when, information, lengths)
-        return found, candidates.of_size(scans, found.model.m)
+        return found, masked_records(found.schedule, candidates.of_size(scans, found.model.m))
     given, lengths = _measured(y)
     records = arrays.in_working_precision(given)
     arrays.require_measured("y", records)
@@ -122,7 +125,7 @@ def measurements(
                 require_whole(given)
             if reading is records and records.shape[1:] == (1, 1) and len(readings) > 1:
                 _warn_if_columns(y, len(records), when)
-            return found, reading
+            return found, masked_records(found.schedule, reading)
         if not any(found.model.m == other.shape[2] for other in readings):
             name = found.model.measurement.name
             raise InputError(
@@ -177,7 +180,7 @@ def _warn_if_columns(y: Any, count: int, when: Timing) -> None:
     if isinstance(y, jax.Array) or arrays.is_traced(y):
         return
     try:
-        schedule(1, count, *when)
+        schedule(1, count, when.times, when.t0, when.inputs)
     except InputError:  # times or inputs rules out a single record
         return
     warn(

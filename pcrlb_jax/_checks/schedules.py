@@ -27,6 +27,12 @@ class Schedule(NamedTuple):
     clocks: Numbers  # (1, T + 1), or (M, T + 1) where the records have times of their own
     faults: dict[str, Numbers]  # (T + 1,) for each kind
     first: Step | None = None  # the first record's steps, if another process may hold it
+    measured: Numbers | None = None  # (T, m), if it is given and all records share it
+
+    @property
+    def flags(self) -> Numbers | None:
+        """What is measured, with or without an axis of records; or None for everything."""
+        return self.measured if self.own.measured is None else self.own.measured
 
     def first_record(self) -> Step:
         """Return the T steps of the first of all records."""
@@ -83,6 +89,9 @@ def of_all_processes(
         same = (rows == inputs) | ((rows != rows) & (inputs != inputs))
         own = own._replace(u=rows if total([not same[live].all()]) else None)
     own, times, faults = _compare(own, clocks, clock, live, total)
+    if (flags := plan.flags) is not None:
+        flags = np.broadcast_to(flags, (len(live), *flags.shape[-2:]))
+        own = own._replace(measured=padded(flags, length - known, False))
     for kind in ("coarse_times", "repeated_times"):
         found = plan.faults.get(kind, np.zeros(known + 1, bool))
         faults[kind] = total(padded(found[None], length - known, False)) > 0

@@ -72,11 +72,12 @@ ERRORS = {
     "partly_missing": (
         "y is partly missing at {where}, and the measurement's density cannot be split. Use "
         "pcrlb.general with a log_prob that returns one term for each independent component (in "
-        "NumPyro, leave out to_event), or set the whole row to NaN."
+        "NumPyro, leave out to_event), or leave the whole row unmeasured."
     ),
     "partly_detected": (
-        "y has only part of a sensor's measurement at {where}. A sensor detects all of its "
-        "components or none: fill the rest, set them all to NaN, or split them in sensors."
+        "y has only part of a sensor's measurement at {where}, or measured flags only part. A "
+        "sensor detects all of its components or none: fill the rest, leave them all out, or split "
+        "them in sensors."
     ),
     "invalid_modes": (
         "transitions or initial is not usable at {where}. Give probabilities that sum to 1."

@@ -27,6 +27,7 @@ def simulate(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
 ) -> tuple[Float[Array, "M T+1 n"], Float[Array, "M T m"]]:
     """Draw M true paths and their measurements.
 
@@ -35,11 +36,11 @@ def simulate(
         steps: T, the number of measurements in a record.
         sequences: M, the number of records.
         key: a JAX key. With none, a fixed one is used, and a call repeats exactly.
-        times, t0, inputs: as in `from_measurements`.
+        times, t0, inputs, measured: as in `from_measurements`.
 
     Returns:
         `states` of shape `(M, T + 1, n)`, the prior's draw first, and `y` of shape `(M, T, m)`.
-        A missed detection is NaN. With clutter, `y` has shape `(M, T, K, m)`.
+        What is missed or not measured is NaN. With clutter, `y` has shape `(M, T, K, m)`.
 
     Example:
         >>> states, y = pcrlb.simulate(pcrlb.models.ballistic(), steps=60, sequences=3)
@@ -47,7 +48,7 @@ def simulate(
         ((3, 61, 4), (3, 60, 2))
     """
     records, length = arrays.count("sequences", sequences), arrays.count("steps", steps)
-    problem = problems.problem(model, records, length, Timing(times, t0, inputs))
+    problem = problems.problem(model, records, length, Timing(times, t0, inputs, measured))
     rows = scan_rows(problem)
     footprint.of_simulation(problem, max(rows, 1))
     run, own = problem.run_context(problems.random_key(key)), problem.schedule.own

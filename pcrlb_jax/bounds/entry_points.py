@@ -30,6 +30,7 @@ def from_measurements(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     filter: Any = "bootstrap",
     pairs: str = "ancestor",
     resampling: str = "systematic",
@@ -61,6 +62,9 @@ def from_measurements(
         t0: the prior's time. It defaults to `times[0]`, so that the first `dt` is zero.
         inputs: T rows, given to the model as `step.u`; or where records differ, `(M, T, ...)` or
             a list.
+        measured: booleans that say which components are measured at each step: `(T, m)`, or
+            `(M, T, m)` where records differ. `(T,)` flags whole steps, and `(m,)` whole sensors.
+            The other entries of `y` are not used.
         filter: the particle filter: "bootstrap", "auxiliary", "guided", "regularised" or
             "resample-move". All estimate one bound. "ekf" and "ukf" only approximate it. It may
             also be one of `pcrlb.filters`, or a `ParticleFilter` of your own.
@@ -91,7 +95,10 @@ def from_measurements(
     """
     with claimed(devices, chunk, checkpoint) as resources:
         options = FilterOptions(particles, resampling, resample_below, proposal, pairs)
-        chosen, when = chosen_filter(filter, options, gaussian=True), Timing(times, t0, inputs)
+        chosen, when = (
+            chosen_filter(filter, options, gaussian=True),
+            Timing(times, t0, inputs, measured),
+        )
         job = jobs.measured(model, y, when, chosen, resources, information, chosen_bound(bound))
         return bound_of(job, key)
 
@@ -107,6 +114,7 @@ def from_simulation(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     information: str = "auto",
     devices: Devices = None,
     chunk: int | None = None,
@@ -124,7 +132,7 @@ def from_simulation(
         rtol: draw further paths until `stderr` is at most this share of `rmse` everywhere.
             `sequences` is then the least number to draw, and 20,000 by default. An accelerator
             draws up to 400,000 at a time, to keep itself busy.
-        key, times, t0, inputs, devices, chunk, checkpoint: as in `from_measurements`.
+        key, times, t0, inputs, measured, devices, chunk, checkpoint: as in `from_measurements`.
         information: "auto", "closed", "hessian" or "score". The last two use fresh draws.
         bound: as in `from_measurements`, or one of three more. "weighted" is a lower bound that is
             tight where the posterior is near a Gaussian. "genie" is one that needs no derivative,
@@ -143,7 +151,9 @@ def from_simulation(
         chosen = chosen_bound(bound, particles, resample_below)
         one_path = sequences is None and isinstance(chosen, Nominal)
         count = stopping.first_draw(1 if one_path else sequences, rtol)
-        problem = problems.problem(model, count, length, Timing(times, t0, inputs), information)
+        problem = problems.problem(
+            model, count, length, Timing(times, t0, inputs, measured), information
+        )
         return bound_of(jobs.simulated(problem, resources, chosen, rtol), key)
 
 
@@ -155,6 +165,7 @@ def from_states(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     information: str = "auto",
     key: PRNGKeyArray | None = None,
     devices: Devices = None,
@@ -169,7 +180,7 @@ def from_states(
     Args:
         model: from `additive`, `general`, `nonadditive` or `pcrlb.models`.
         states: shape `(M, T + 1, n)`, or `(T + 1, n)` for one path. Row 0 is at the prior's time.
-        times, t0, inputs: as in `from_measurements`, with T rows.
+        times, t0, inputs, measured: as in `from_measurements`, with T rows.
         information: as in `from_simulation`.
         key: for the fresh draws, where information has no closed form.
         devices, chunk, checkpoint, bound: as in `from_measurements`.
@@ -179,5 +190,7 @@ def from_states(
         (3, 1)
     """
     with claimed(devices, chunk, checkpoint) as resources:
-        problem, paths = problems.paths(model, states, Timing(times, t0, inputs), information)
+        problem, paths = problems.paths(
+            model, states, Timing(times, t0, inputs, measured), information
+        )
         return bound_of(jobs.along(problem, paths, resources, chosen_bound(bound)), key)

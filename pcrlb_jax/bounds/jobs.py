@@ -140,8 +140,8 @@ def simulated(
     """Return the job of a bound over simulated paths."""
     if rtol is not None and jax.tree.leaves(problem.schedule.own):
         raise InputError(
-            "rtol draws further paths, and times or inputs has rows for only so many. Give those "
-            "that all paths share, or leave rtol out."
+            "rtol draws further paths, and times, inputs or measured has rows for only so many. "
+            "Give those that all paths share, or leave rtol out."
         )
     share = Share(resources.processes.rank, resources.processes.count)
     sizes = Sizes(problem.records, problem.records, 0)
@@ -170,7 +170,8 @@ def _among_all(
     inputs = plan.steps.u if plan.own.u is None else plan.own.u[0]
     form = None if inputs is None else (inputs.shape[1:], inputs.dtype)
     steps = len(plan.steps.k) if filter is None else None  # only measured records may be ragged
-    _require_agreement(resources, {"shapes of inputs or states": str((form, steps))})
+    alike = {"shapes of inputs or states": (form, steps), "use of measured": plan.flags is None}
+    _require_agreement(resources, {name: str(value) for name, value in alike.items()})
     return joined(problem, data, processes)
 
 
@@ -195,6 +196,7 @@ def _common_identity(job: Job, key: Any) -> dict[str, str]:
         "options": fingerprint(*jax.tree.flatten(options)).digest,
         "bound": fingerprint(*jax.tree.flatten(job.formula)).digest,
         "times or inputs": _hashed((plan.steps, plan.own if job.data is None else None)),
+        "measured": _hashed(plan.measured),
     }
 
 

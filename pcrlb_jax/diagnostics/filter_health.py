@@ -99,7 +99,8 @@ class PathHealth(Health):
         return expect(jnp.abs, weights, states)
 
     def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
-        return FilterHealth(tabulate(step_faults(context, (from_f, row), from_h)), row)
+        faults = step_faults(context, (from_f, row), from_h)
+        return FilterHealth(tabulate(faults | partly_missing(context.measurement)), row)
 
 
 class GaussianHealth(Health):

@@ -99,7 +99,9 @@ class UsersFilter(BootstrapFilter):
         self, state: FilterState, context: StepContext, row: Seed
     ) -> tuple[FilterState, FilterStepInfo]:
         (_, step), key = self.programs[self.size], key_of(branch_seed(row, Purpose.PROPOSALS))
-        own, found = step(state.extra, context.model, context.step, context.measurement.given, key)
+        y, flags = context.measurement.given, context.measurement.scheduled
+        flags = jnp.ones(context.model.m, bool) if flags is None else flags
+        own, found = step(state.extra, context.model, context.step, (y, flags), key)
         prediction = self.predict(state, context, RandomStream.of(row, self.size))
         ours = self.update(prediction, context)
         # Our own pairs stand in for unusable ones, so that the model is not blamed for them.
@@ -128,9 +130,9 @@ def _programs(
     name, key = type(written).__name__, jax.eval_shape(jax.random.key, 0)
     states = arrays.example(count, model.n)
 
-    def one_step(state: Any, model: TracedModel, step: Step, y: Array, key: Array) -> Any:
+    def one_step(state: Any, model: TracedModel, step: Step, scan: tuple, key: Array) -> Any:
         with usual_rules():
-            own = StepModel(step_context(model, step, y).measurement)
+            own = StepModel(step_context(model, step, scan[0], scheduled=scan[1]).measurement)
         after, pairs = written.step(state, own, key)
         if not isinstance(pairs, WeightedPairs):
             raise InputError(f"{name}.step must return its next state, and then its WeightedPairs.")
@@ -145,7 +147,8 @@ def _programs(
     with blamed(
         f"{name}.step", "It is called as step(state, model, key), and returns (state, pairs)."
     ):
-        return init, freeze(one_step, init.result_shape, model, step, y, key)
+        scan = y, jax.ShapeDtypeStruct((model.m,), bool)
+        return init, freeze(one_step, init.result_shape, model, step, scan, key)
 
 
 def _require_shapes(name: str, found: Any, wanted: Any) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import RandomStream, WeightedSample, log_of
 from pcrlb_jax._util import row_of
-from pcrlb_jax.distributions import Value, log_peak
+from pcrlb_jax.distributions import Mask, Value, log_peak, masked
 from pcrlb_jax.statespace.detection import MissedDetections
 from pcrlb_jax.statespace.kernels import Additive, State, Step
 from pcrlb_jax.statespace.measurement import Report
@@ -25,11 +25,14 @@ class Cluttered(MissedDetections):
     log_crowding: Float[Array, " S"]  # of c, the clutter expected within the noise's own volume
 
     @classmethod
-    def at(cls, model: TracedModel, step: Step, y: Float[Array, "*K m"]) -> "Cluttered":
+    def at(
+        cls, model: TracedModel, step: Step, y: Float[Array, "*K m"], scheduled: Mask = None
+    ) -> "Cluttered":
         y = jnp.atleast_2d(y)
-        scan = MissedDetections.at(model, step, y)
+        scan = MissedDetections.at(model, step, y, scheduled)
         assert model.clutter is not None and scan.noises is not None
         density = model.clutter.densities(model.with_params(step), len(scan.masks))
+        density = masked(density, scan.looks)
         peaks = jax.vmap(log_peak)(row_of(scan.noises, np.s_[:-1]), jnp.asarray(scan.masks))
         crowding = jnp.log(jnp.where(density == 0, 1, density)) - peaks
         present = jnp.any(~jnp.isnan(y) & scan.masks[:, None], axis=2)
@@ -72,7 +75,8 @@ class Cluttered(MissedDetections):
         clutter, step = self.model.clutter, self.model.with_params(self.step)
         assert clutter is not None
         y, ingredients, _ = super().report(x, y, stream, rows)
-        (low, high), expected = clutter.corners(step, len(y)), clutter.expected(step, self.masks)
+        low, high = clutter.corners(step, len(y))
+        expected = masked(clutter.expected(step, self.masks), self.looks)
         keys, owner = jax.random.split(self._keys(stream)[1], 3), self.masks.argmax(axis=0)
         counts = jax.random.poisson(keys[0], jax.lax.stop_gradient(expected))[owner] + ~jnp.isnan(y)
         place = jnp.floor(jax.random.uniform(keys[1], (len(self.masks),))[owner] * counts)

@@ -17,7 +17,7 @@ from pcrlb_jax._backend import (
     softmax_or,
 )
 from pcrlb_jax._util import row_of
-from pcrlb_jax.distributions import Value, key_of, marginal
+from pcrlb_jax.distributions import Mask, Value, key_of, marginal, masked
 from pcrlb_jax.statespace.kernels import Additive, Purpose, State, Step
 from pcrlb_jax.statespace.measurement import Measurement, Report
 from pcrlb_jax.statespace.sensors import Masks
@@ -29,23 +29,29 @@ class MissedDetections(Measurement):
 
     detected: Bool[Array, " S"]  # among clutter, whether the sensor has any candidate
     partial: Bool[Array, ""]  # a measurement lacks some of its sensor's components
+    looks: Bool[Array, " S"] | None  # None if all sensors do
     # Only additive noise has these.
     noises: Factor | None  # of each sensor's R, and then of the whole
     all_variances: Value | None
 
     @classmethod
-    def at(cls, model: TracedModel, step: Step, y: Float[Array, "*K m"]) -> "MissedDetections":
+    def at(
+        cls, model: TracedModel, step: Step, y: Float[Array, "*K m"], scheduled: Mask = None
+    ) -> "MissedDetections":
         assert model.detector is not None
         masks, noises, variances = model.detector.masks(model.m), None, None
         counts = jnp.sum(~jnp.isnan(jnp.atleast_2d(y)) & masks[:, None], axis=2)
         partial = jnp.any(counts % masks.sum(axis=1)[:, None] != 0)
+        looks = None if scheduled is None else jnp.any(masks & scheduled, axis=1)
+        if scheduled is not None and looks is not None:
+            partial |= jnp.any((looks @ masks) != scheduled)
         if isinstance(model.measurement, Additive):
             R = model.measurement.matrix(model.with_params(step), model.m)
-            looks = jnp.vstack([masks, masks.any(axis=0)])
-            noises, variances = jax.vmap(lambda look: factor(marginal(R, look)))(looks), diagonal(R)
+            parts = jnp.vstack([masks, masks.any(axis=0)])
+            noises, variances = jax.vmap(lambda part: factor(marginal(R, part)))(parts), diagonal(R)
         plain = Measurement.at(model, step, y if y.ndim == 1 else jnp.full(model.m, jnp.nan))
         scan: Any = {"detected": counts.any(axis=1), "partial": partial, "noises": noises}
-        return MissedDetections(**vars(plain), **scan, all_variances=variances)
+        return MissedDetections(**vars(plain), **scan, looks=looks, all_variances=variances)
 
     @property
     def masks(self) -> Masks:
@@ -53,12 +59,16 @@ class MissedDetections(Measurement):
         return self.model.detector.masks(self.model.m)
 
     @property
+    def scheduled(self) -> Mask:
+        return None if self.looks is None else self.looks @ self.masks
+
+    @property
     def may_rule_out(self) -> bool:
         return True
 
     def chances(self, x: State) -> Float[Array, " S"]:
-        """Return each sensor's probability of detection."""
-        return self.model.chances(x, self.step)
+        """Return each sensor's probability of detection, which is 0 unless it looks."""
+        return masked(self.model.chances(x, self.step), self.looks)
 
     def log_chance(self, x: State) -> Float[Array, ""]:
         """Return the log probability of the detections and the misses."""
@@ -69,8 +79,8 @@ class MissedDetections(Measurement):
         return super().log_likelihood(x) + self.log_chance(x)
 
     def detecting(self, sensor: Int[Array, ""] | int = -1) -> Measurement:
-        looks = jnp.vstack([self.masks, self.masks.any(axis=0)])
-        measured, noise = row_of((looks, self.noises), sensor)
+        parts = jnp.vstack([self.masks, self.masks.any(axis=0)])
+        measured, noise = row_of((parts, self.noises), sensor)
         return Measurement(self.model, self.step, self.y, measured, noise, self.all_variances)
 
     def given_detections(self, predicted: WeightedSample) -> WeightedSample:
@@ -83,7 +93,8 @@ class MissedDetections(Measurement):
     def report(self, x: State, y: Value, stream: RandomStream, rows: int) -> Report:
         chances = self.chances(x)
         seen = jax.random.uniform(self._keys(stream)[0], chances.shape, jnp.float32) < chances
-        return Report(jnp.where(seen[self.masks.argmax(axis=0)], y, jnp.nan), (y, chances), {})
+        reported = jnp.where(seen[self.masks.argmax(axis=0)], y, jnp.nan)
+        return Report(reported, (masked(y, self.scheduled), chances), {})
 
     def _keys(self, stream: RandomStream) -> PRNGKeyArray:
         return jax.random.split(key_of(stream.branch(Purpose.DETECTIONS).keys().at(0)))

@@ -24,10 +24,12 @@ from pcrlb_jax.distributions import (
     Distribution,
     Factored,
     Fisher,
+    Mask,
     Value,
     fisher,
     log_peak,
     marginal,
+    masked,
 )
 from pcrlb_jax.statespace.kernels import Additive, State, Step, Traits
 from pcrlb_jax.statespace.traced import TracedModel
@@ -45,9 +47,10 @@ class Measurement(eqx.Module):
     variances: Value | None  # the diagonal of R
 
     @classmethod
-    def at(cls, model: TracedModel, step: Step, y: Value) -> "Measurement":
+    def at(cls, model: TracedModel, step: Step, y: Value, scheduled: Mask = None) -> "Measurement":
         """Bind the model to a step, and to a `y` with NaN for what was not measured."""
-        kernel, measured, noise, variances = model.measurement, ~jnp.isnan(y), None, None
+        kernel, noise, variances = model.measurement, None, None
+        measured = ~jnp.isnan(y) if scheduled is None else ~jnp.isnan(y) & scheduled
         if isinstance(kernel, Additive):
             cov = partial(kernel.cov, model.with_params(step))
             guarded = model.guards_gaps and callable(kernel.noise)
@@ -78,6 +81,11 @@ class Measurement(eqx.Module):
     def given(self) -> Float[Array, "*K m"]:
         """`y` as it was given, with NaN for what was not measured."""
         return jnp.where(self.measured, self.y, jnp.nan)
+
+    @property
+    def scheduled(self) -> Mask:
+        """The components whose sensors look at this step, if `y` does not tell that."""
+        return None
 
     @property
     def may_rule_out(self) -> bool:
@@ -123,7 +131,7 @@ class Measurement(eqx.Module):
 
     def report(self, x: State, y: Value, stream: RandomStream, rows: int) -> "Report":
         """Simulate what is reported of the state's own measurement `y`, in a scan of `rows`."""
-        return Report(y, y, {})
+        return Report(masked(y, self.measured, jnp.nan), masked(y, self.measured), {})
 
 
 class Report(NamedTuple):

@@ -37,10 +37,11 @@ class PerRecordInputs(NamedTuple):
     u: Any = None
     live: Any = None
     index: Any = None  # its place among the user's records, once they are put in another order
+    measured: Any = None
 
     @property
     def changes_steps(self) -> bool:
-        return any(field is not None for field in (self.t, self.dt, self.u))
+        return any(field is not None for field in (self.t, self.dt, self.u, self.measured))
 
     def applied_to(self, steps: Step) -> Step:
         """Return the shared steps with one record's own times and inputs in them."""
@@ -68,20 +69,22 @@ class RunContext(NamedTuple):
     shared: Shared
     traced: bool = False  # under a transformation of the user's, which may differentiate it
     definite: bool = False  # all share one Q, and it is known to be nowhere singular
+    measured: Any = None  # (T, m), if it is given and all share it
 
     @property
     def length(self) -> int:
         return len(self.steps.k)
 
     def record(self, index: Any = 0, own: PerRecordInputs | None = None, y: Any = None) -> "Record":
-        """Return one record's steps: by default the first's, with everything measured."""
+        """Return one record's steps: by default the first's, with all that can be measured."""
         own = own or PerRecordInputs()
         y = jnp.zeros((self.length, self.model.m)) if y is None else y
 
-        def context(step: Step, y: Array, Q: Factor | None) -> StepContext:
-            return step_context(self.model, step, y, Q, self.definite).of(None)
+        def context(step: Step, y: Array, Q: Factor | None, flags: Any) -> StepContext:
+            return step_context(self.model, step, y, Q, self.definite, flags).of(None)
 
-        contexts = jax.vmap(context)(own.applied_to(self.steps), y, self.shared.Q_factor)
+        flags = self.measured if own.measured is None else own.measured
+        contexts = jax.vmap(context)(own.applied_to(self.steps), y, self.shared.Q_factor, flags)
         return Record(self, contexts, index if own.index is None else own.index, own.live)
 
     def seeds(self, stream: int, record: Int[Array, ""] | int = 0) -> UInt32[Array, "T+1 2"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import Factor
-from pcrlb_jax.distributions import Distribution
+from pcrlb_jax.distributions import Distribution, Mask
 from pcrlb_jax.statespace.clutter import Cluttered
 from pcrlb_jax.statespace.detection import MissedDetections
 from pcrlb_jax.statespace.kernels import State, Step, one_state
@@ -36,12 +36,20 @@ class StepContext(NamedTuple):
 
 
 def step_context(
-    model: TracedModel, step: Step, y: Array, Q: Factor | None = None, definite: bool = False
+    model: TracedModel,
+    step: Step,
+    y: Array,
+    Q: Factor | None = None,
+    definite: bool = False,
+    scheduled: Mask = None,
 ) -> StepContext:
-    """Bind a model to a step and its `y`. This is where modes, misses and clutter are composed."""
+    """Bind a model to a step and its `y`. This is where modes, misses and clutter are composed.
+
+    Only the components that are `scheduled` can have been measured.
+    """
     moves = SwitchingTransition if model.modes else Transition
     measures = Cluttered if model.clutter else MissedDetections if model.detector else Measurement
-    return StepContext(moves.at(model, step, Q, definite), measures.at(model, step, y))
+    return StepContext(moves.at(model, step, Q, definite), measures.at(model, step, y, scheduled))
 
 
 class StepModel:

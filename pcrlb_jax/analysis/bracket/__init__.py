@@ -41,6 +41,7 @@ def bracket(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     devices: Devices = None,
 ) -> Bracket:
     """How well could any estimator know the state? Between a lower bound and a filter's error.
@@ -55,7 +56,7 @@ def bracket(
         budget: the most work, as particles × records × steps × components. A Kalman filter counts
             as 100 particles. Two CPU cores take one to five minutes over the default.
         groups: the components whose gap is to be narrowed and reported, as in `compare`.
-        key, times, t0, inputs: as in `from_measurements`. All records share them.
+        key, times, t0, inputs, measured: as in `from_measurements`. All records share them.
         devices: as in `compare`.
 
     Example:
@@ -64,7 +65,7 @@ def bracket(
         [0.816] [0.8] EKF
     """
     share, total = stopping.checked(rtol) or math.inf, _checked_budget(budget)
-    when, key = Timing(times, t0, inputs), problems.random_key(key)
+    when, key = Timing(times, t0, inputs, measured), problems.random_key(key)
     problem = problems.problem(model, 1, arrays.count("steps", steps), when)
     if problem.traced or arrays.is_traced(key):
         raise InputError("bracket reports in words. Call it outside jax.jit, vmap and grad.")

@@ -41,6 +41,7 @@ def compare(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     groups: Mapping[str, Sequence[str | int]] | None = None,
     best: bool | Filter = True,
     bound: Bound | str | None = None,
@@ -59,7 +60,7 @@ def compare(
         steps, sequences: T and M, to simulate the records. M defaults to 200.
         states, y: or the true states, `(M, T + 1, n)` or `(M, T, n)` with NaN where they are not
             known, and their measurements. One record needs no axis M.
-        key, times, t0, inputs: as in `from_measurements`.
+        key, times, t0, inputs, measured: as in `from_measurements`.
         groups: the components whose errors add up, by name or index, as in
             `{"position": ["x", "y"]}`. By default, names such as x and vx make position and
             velocity, and any other component stands alone.
@@ -79,7 +80,9 @@ def compare(
     filters, best = named(filters), search.checked(best)
     resources = of_this_process(devices)
     with resources.in_use():
-        run = trial(model, steps, sequences, states, y, key, Timing(times, t0, inputs), resources)
+        run = trial(
+            model, steps, sequences, states, y, key, Timing(times, t0, inputs, measured), resources
+        )
         chosen = groups_of(groups, run)
         judged = {name for members in chosen.values() for name in members}
         bound = _chosen(bound, run)
@@ -101,8 +104,10 @@ def _bound_of(run: Trial) -> Bound:
     if run.simulated and model.modes is not None:  # true states do not tell their modes
         sequences, steps = run.records.shape[:2]
         return from_simulation(run.model, steps=steps, sequences=sequences, key=run.key, **when)
-    # Only `y` tells what is missing, unless the model does.
-    if np.isnan(run.states).any() or (np.isnan(run.records).any() and model.detector is None):
+    # Only `y` tells what is missing, unless the model or `measured` does.
+    flags = run.problem.schedule.flags
+    gaps = model.detector is None and np.any(np.isnan(run.records) & (flags is None or flags))
+    if np.isnan(run.states).any() or gaps:
         return from_measurements(run.model, run.y, key=run.key, filter="regularised", **when)
     return from_states(run.model, run.states, key=run.key, **when)
 

@@ -52,6 +52,7 @@ def optimize(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     bound: str | CustomBound = "pooled",
 ) -> Design:
     """Minimise a criterion of the bound; or with a `target`, find the value that just meets it.
@@ -71,7 +72,7 @@ def optimize(
             as [0, 1], and a positive variable as its logarithm.
         iterations, starts: of each search, and how many. All but the first start at random.
         inputs: as in `from_measurements`; or a function that makes them from a dict of variables.
-        key, times, t0: as in `from_measurements`.
+        key, times, t0, measured: as in `from_measurements`.
         bound: as in `sensitivity`. With "weighted", M defaults to 1000.
 
     Example:
@@ -97,7 +98,7 @@ def optimize(
     elif "inputs" in limits and inputs is not None:
         inputs = knobs.as_floats(inputs)
     usual = _WEIGHTED_SEQUENCES if bound == "weighted" else _SEQUENCES
-    job = job_of(model, bound, Timing(times, t0, inputs), steps, sequences, usual, states)
+    job = job_of(model, bound, Timing(times, t0, inputs, measured), steps, sequences, usual, states)
     first = _first_values(limits, knobs.of_job(job), given, maker is not None)
     objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)
     evaluator = objective._replace(job=_larger(job))

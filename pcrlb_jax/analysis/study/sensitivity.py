@@ -57,6 +57,7 @@ def sensitivity(
     times: Any = None,
     t0: Any = None,
     inputs: Any = None,
+    measured: Any = None,
     groups: Mapping[str, Sequence[str | int]] | None = None,
     bound: str | CustomBound = "pooled",
 ) -> Sensitivity:
@@ -74,7 +75,7 @@ def sensitivity(
         steps, sequences: T and M, to simulate paths. M defaults to 4000.
         states, y: or true paths, or measurements with so many `particles`. They stay as they are
             while the parameters change.
-        key, times, t0, inputs: as in `from_measurements`.
+        key, times, t0, inputs, measured: as in `from_measurements`.
         groups: as in `compare`.
         bound: as in `from_simulation`, but not "genie", which has no gradient.
 
@@ -88,7 +89,16 @@ def sensitivity(
     model = with_floats(model, bare)
     inputs = knobs.as_floats(inputs) if "inputs" in bare else inputs
     method = chosen_filter("bootstrap", FilterOptions(particles))
-    scene = bound, Timing(times, t0, inputs), steps, sequences, _SEQUENCES, states, y, method
+    scene = (
+        bound,
+        Timing(times, t0, inputs, measured),
+        steps,
+        sequences,
+        _SEQUENCES,
+        states,
+        y,
+        method,
+    )
     job = job_of(model, *scene)
     sizes = {"Q": len(model.names) - job.problem.model.unknowns, "R": job.problem.model.m}
     wanted = set(sizes if names is None else bare) - named_params.named(model.params).keys()
