@@ -15,16 +15,18 @@ from pcrlb_jax.bounds.formulas.custom import CustomBound
 from pcrlb_jax.bounds.measures import lambda_j, trace_bound
 from pcrlb_jax.bounds.online import Online
 from pcrlb_jax.bounds.result import Bound
+from pcrlb_jax.bounds.several import plot
 from pcrlb_jax.distributions.closed_form import ClosedForm
+from pcrlb_jax.distributions.counts import Binomial, NegativeBinomial, Poisson
 from pcrlb_jax.distributions.gaussian import Gaussian, GaussianMixture
-from pcrlb_jax.distributions.independent import Laplace, Poisson, Rayleigh, StudentT
+from pcrlb_jax.distributions.independent import Laplace, LogNormal, Rayleigh, StudentT, Uniform
 from pcrlb_jax.filters.posterior import Posterior, one_step_smoother, particle_filter
 from pcrlb_jax.io.loading import load
 from pcrlb_jax.io.records import read_records
 from pcrlb_jax.io.records.assembly import Records
 from pcrlb_jax.recursion.from_terms import covariance_recursion
 from pcrlb_jax.recursion.step import Terms
-from pcrlb_jax.statespace.constructors import additive, general, nonadditive
+from pcrlb_jax.statespace.constructors import additive, continuous, general, nonadditive
 from pcrlb_jax.statespace.extensions import with_detection, with_modes, with_outputs, with_unknown
 from pcrlb_jax.statespace.kernels import Step
 from pcrlb_jax.statespace.model import Model
@@ -33,6 +35,7 @@ from pcrlb_jax.statespace.step_context import StepModel
 __version__ = "0.1.0"
 
 __all__ = [
+    "Binomial",
     "Bound",
     "BoundWarning",
     "Bracket",
@@ -44,7 +47,9 @@ __all__ = [
     "GaussianMixture",
     "InputError",
     "Laplace",
+    "LogNormal",
     "Model",
+    "NegativeBinomial",
     "Online",
     "Poisson",
     "Posterior",
@@ -55,9 +60,11 @@ __all__ = [
     "StepModel",
     "StudentT",
     "Terms",
+    "Uniform",
     "additive",
     "bracket",
     "compare",
+    "continuous",
     "covariance_recursion",
     "data",
     "filters",
@@ -72,6 +79,7 @@ __all__ = [
     "one_step_smoother",
     "optimize",
     "particle_filter",
+    "plot",
     "read_records",
     "sensitivity",
     "simulate",

@@ -23,7 +23,8 @@ def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, 
     mine = fingerprint(
         jax.tree.leaves((data, plan.steps, plan.own, plan.clocks, plan.measured))
     ).digest
-    told = processes.exchange(lengths=lengths, records=mine, **_longest(plan, lengths))
+    jumps = np.zeros(problem.model.n, bool) if problem.jumps is None else problem.jumps
+    told = processes.exchange(lengths=lengths, records=mine, jumps=jumps, **_longest(plan, lengths))
     _require_own_records(told)
     everyone = np.concatenate([each["lengths"] for each in told])
     first = max(told, key=lambda each: each["lengths"].max())
@@ -37,6 +38,8 @@ def joined(problem: Problem, data: Any, processes: Processes) -> tuple[Problem, 
     if own.live is not None:
         data = padded(data[order], everyone.max() - length, np.nan)
     share = Share(processes.rank, processes.count, places[order])
+    jumps = np.any([each["jumps"] for each in told], axis=0)
+    problem = problem._replace(jumps=jumps if jumps.any() else None)
     return problem._replace(schedule=plan._replace(own=own)), data, share, len(everyone)
 
 

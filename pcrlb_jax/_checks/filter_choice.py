@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 
 from pcrlb_jax._backend import limits
+from pcrlb_jax._checks.diffuse_prior import require_drawable
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._util import InputError, arrays, require_choice, rounding
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
@@ -139,6 +140,7 @@ def _require_support(filter: Sampler, model: TracedModel) -> None:
                 "a particle filter."
             )
         return
+    require_drawable(model, f"The {filter.name} filter")
     information = model.findings.information
     pairs = f"pairs={filter.pairing!r}" * (filter.pairing != "ancestor")
     derivative = f"information={information!r}" * (information in DERIVATIVES)

@@ -12,11 +12,13 @@ from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax._backend import call, limits
 from pcrlb_jax._checks import candidates
+from pcrlb_jax._checks.diffuse_prior import require_finite_prior
 from pcrlb_jax._checks.schedules import Schedule, is_coarse, schedule
 from pcrlb_jax._checks.sensor_schedule import masked_records, with_measured
 from pcrlb_jax._util import (
     InputError,
     Numbers,
+    Units,
     arrays,
     is_concrete,
     missing,
@@ -24,6 +26,7 @@ from pcrlb_jax._util import (
     row_of,
     warn,
 )
+from pcrlb_jax._util.angles import jumps_by_a_turn
 from pcrlb_jax.statespace.kernels import Additive
 from pcrlb_jax.statespace.model import Model, has_clutter, require_model
 from pcrlb_jax.statespace.run_context import RunContext, share
@@ -48,6 +51,11 @@ class Problem(NamedTuple):
     schedule: Schedule
     records: int
     traced: bool  # under a transformation of the user's
+    jumps: np.ndarray | None = None  # the components of given states that jump like angles
+
+    @property
+    def units(self) -> Units:
+        return self.model.units.with_times(self.schedule.timed)
 
     @property
     def length(self) -> int:
@@ -61,7 +69,7 @@ class Problem(NamedTuple):
         model, own, steps = self.model, self.schedule.own, self.schedule.first_record()
         same_Q = isinstance(kernel := model.transition, Additive) and model.modes is None
         same_Q = same_Q and (not own.changes_steps or eqx.is_array(kernel.noise))  # pyright: ignore
-        shared = call(share, self.traced, model, steps, key, same_Q)
+        shared = call(share, self.traced, model, steps, key, same_Q, self.jumps)
         null = None if self.traced or shared.Q_factor is None else shared.Q_factor.null
         definite = null is not None and is_concrete(null) and not np.asarray(null).any()
         traced = self.traced or arrays.is_traced((model, steps, shared, others))
@@ -86,6 +94,8 @@ def problem(
     model = arrays.in_working_precision(arrays.with_array_leaves(model, float))
     plan = schedule(records, length, when.times, when.t0, when.inputs, lengths)
     model = trace_model(model, plan.example_step(), length, information)
+    if model.modes is not None:
+        require_finite_prior(model, "a model with modes")
     plan = with_measured(plan, when.measured, records, model.m)
     if model.findings.reads_time:
         plan.faults["coarse_times"] |= is_coarse(plan.clocks, arrays.float_type())
@@ -231,7 +241,17 @@ def paths(
         )
     arrays.require_finite("states", given)
     given = arrays.in_working_precision(given.reshape(-1, *given.shape[-2:]))
-    return problem(model, len(given), given.shape[1] - 1, when, information), given
+    found = problem(model, len(given), given.shape[1] - 1, when, information)
+    return found._replace(jumps=undeclared_jumps(model, given)), given
+
+
+def undeclared_jumps(model: Model, states: Numbers) -> np.ndarray | None:
+    """Return which components of these paths wrap like angles and are not declared, if any."""
+    if not isinstance(states, np.ndarray):
+        return None
+    found = np.array(jumps_by_a_turn(states).any(axis=(0, 1)))
+    found[list(model.state_angles)] = False
+    return found if found.any() else None
 
 
 def random_key(key: Any) -> PRNGKeyArray:

@@ -27,6 +27,7 @@ class Schedule(NamedTuple):
     clocks: Numbers  # (1, T + 1), or (M, T + 1) where the records have times of their own
     faults: dict[str, Numbers]  # (T + 1,) for each kind
     first: Step | None = None  # the first record's steps, if another process may hold it
+    timed: bool = False  # the call has times
     measured: Numbers | None = None  # (T, m), if it is given and all records share it
 
     @property
@@ -71,7 +72,7 @@ def schedule(
     k = np.arange(1, length + 1, dtype=np.int32)
     steps: Any = Step(k, clocks[longest, 1:], durations[longest], shared)  # pyright: ignore
     steps, own = arrays.in_working_precision((steps, own))
-    return Schedule(rows, steps, own, clocks, faults)
+    return Schedule(rows, steps, own, clocks, faults, timed=times is not None)
 
 
 def of_all_processes(
@@ -97,7 +98,7 @@ def of_all_processes(
         faults[kind] = total(padded(found[None], length - known, False)) > 0
     steps: Any = Step(np.arange(1, length + 1, dtype=np.int32), clock[1:], np.diff(clock), inputs)  # pyright: ignore
     steps, own = arrays.in_working_precision((steps, own))
-    return Schedule(times, steps, own, clocks, faults, steps)
+    return Schedule(times, steps, own, clocks, faults, steps, plan.timed)
 
 
 def padded(rows: Any, steps: int, filler: Any = None) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcrlb_jax._util import InputError, arrays_in, whole_or_nothing
 
-_FORMAT = 5  # raise it when the totals, the draws or the hashes change
+_FORMAT = 6  # raise it when the totals, the draws or the hashes change
 _INTERVAL = 2.0  # seconds
 _SHARE_OF_TIME = 0.05  # that saving may take
 _REMEDY = "Name another file, or delete this one to start again."

@@ -32,15 +32,31 @@ def checked(given: Any, names: Names) -> Groups:
 
 def named(argument: str, given: Any, names: Names) -> Names:
     """Return the components that are given by name or index, in the model's order."""
-    chosen = []
+    found = []
     for member in given if np.iterable(given) and not isinstance(given, str) else [given]:
         is_index = isinstance(member, int | np.integer) and 0 <= member < len(names)
-        chosen.append(names[int(member)] if is_index else member)
-    if not chosen or not all(m in names and chosen.count(m) == 1 for m in chosen):
+        found.append(names[int(member)] if is_index else member)
+    if not found or not all(m in names and found.count(m) == 1 for m in found):
         raise InputError(
             f"{argument} is {given!r}. Give different names from {names}, or their indices."
         )
-    return tuple(name for name in names if name in chosen)
+    return tuple(name for name in names if name in found)
+
+
+def chosen(argument: str, given: Any, names: Names) -> Names:
+    """Act as `named`, and also take the name of one of the usual groups."""
+    is_group = isinstance(given, str) and given not in names
+    return named(argument, usual(names).get(given, given) if is_group else given, names)
+
+
+def shown(given: Any, names: Names) -> Groups:
+    """Return the groups of a table or plot: a dict, or a list of names. By default, each alone."""
+    if given is None:
+        return {name: (name,) for name in names}
+    listed = [given] if isinstance(given, str) else given
+    if isinstance(listed, list | tuple) and listed and all(isinstance(x, str) for x in listed):
+        return {name: chosen("groups", name, names) for name in listed}
+    return checked(given, names)
 
 
 def members(names: Names, groups: Groups) -> Bool[np.ndarray, "n+G n"]:

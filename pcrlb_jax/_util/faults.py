@@ -1,5 +1,7 @@
 """Each kind of error and doubt, in words. docs/results.md lists them."""
 
+from pcrlb_jax._util.arrays import float_type
+
 _FLOAT64 = 'jax.config.update("jax_enable_x64", True) or the command\'s --precision float64'
 _COVARIANCE = "is not a covariance at {where}. It must be finite, symmetric and positive"
 _NOT_FINITE = (
@@ -67,7 +69,8 @@ ERRORS = {
     ),
     "invalid_prior": (
         "The prior is not usable at {where}. Its parameters, draws and density must be finite, and "
-        "its cov symmetric and positive semi-definite."
+        "its cov symmetric and positive semi-definite. Under jax.jit, vmap or grad, give infinite "
+        "variances in a list or a NumPy array."
     ),
     "partly_missing": (
         "y is partly missing at {where}, and the measurement's density cannot be split. Use "
@@ -231,10 +234,31 @@ DOUBTS = {
         "It may then be too high by more than stderr. Add paths and see if it moves, or choose "
         "bound='genie'."
     ),
+    "few_substeps": (
+        "The drift is integrated too coarsely at {where}: twice the substeps would change where "
+        "the state goes, or its noise. Give pcrlb.continuous more substeps."
+    ),
+    "noisy_steps": (
+        "The noise of one step is large enough to meet the drift's curvature at {where}, so the "
+        "next state is not Gaussian, as pcrlb.continuous takes it to be. Add times between the "
+        "measurements, with NaN in y or False in measured."
+    ),
+    "undeclared_angle": (
+        "The state jumps by 2π in {names}. If that is an angle, list it in state_angles: otherwise "
+        "means and errors are wrong wherever it wraps."
+    ),
+    "wide_angle": (
+        "The bound on {names} is above 1 radian at {where}. There it is for the angle with its "
+        "whole turns counted, and the error on the circle may be smaller."
+    ),
+    "unobservable": (
+        "Nothing is known of {names} even at {where}, the last, so that bound is infinite. Measure "
+        "more, or give the prior a finite variance there."
+    ),
     "low_precision": (
         "Floating-point precision is too low at {where}: the state, the measurement or the prior "
-        f"is too large beside the error that is left. Use float64, with {_FLOAT64}, or move the "
-        "origin near the state and narrow the prior."
+        "is too large beside the error that is left. {precision} the origin near the state and "
+        "narrow the prior. For no prior knowledge, give a variance of np.inf, which is exact."
     ),
     "coarse_times": (
         "float32 has too little precision for the times at {where}. Subtract the first time from "
@@ -260,4 +284,16 @@ DOUBTS = {
     ),
 }
 KINDS = (*ERRORS, *DOUBTS)
-NAMING = ("unidentified", "from_hidden_states")
+# These name components of the state. Saved files rely on their order.
+NAMING = ("unidentified", "from_hidden_states", "undeclared_angle", "wide_angle", "unobservable")
+
+
+def precision_remedy(double: bool) -> str:
+    """Return the words for {precision} in a message. They ask for float64 only if it is off."""
+    return "Move" if double else f"Use float64, with {_FLOAT64}, or move"
+
+
+def low_precision(step: int) -> str:
+    """Return that warning, for the precision that JAX is set to."""
+    remedy = precision_remedy(float_type().itemsize == 8)
+    return DOUBTS["low_precision"].format(where=f"step {step}", precision=remedy)

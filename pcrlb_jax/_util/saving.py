@@ -16,7 +16,7 @@ from pcrlb_jax._util.output_files import output_path, whole_or_nothing
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-FORMAT = 4
+FORMAT = 5
 SUFFIXES = (".csv", ".json", ".npz")
 HISTORY = "history_"  # the prefix of keys that only an .npz file keeps
 _REASON = 100  # characters of a decoder's own message
@@ -30,6 +30,8 @@ def write(
         if scratch.suffix == ".csv":
             # No heading starts with a name, and quotes hold it together: it cannot be a formula.
             frame = table().rename(index=_as_text).assign(format=FORMAT)
+            units = frame.attrs.get("units", {})
+            frame = frame.assign(**{f"unit_{k}": _as_text(unit) for k, unit in units.items()})
             frame.to_csv(scratch, quoting=csv.QUOTE_NONNUMERIC)
         elif scratch.suffix == ".npz":
             np.savez_compressed(scratch, **fields)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._util.arrays import is_traced, usual_rules
+from pcrlb_jax._util.arrays import float_type, is_traced, usual_rules
 from pcrlb_jax._util.errors import InputError, warn
 from pcrlb_jax._util.faults import (
     DOUBTS,
@@ -20,7 +20,9 @@ from pcrlb_jax._util.faults import (
     KINDS,
     LOST,
     NAMING,
+    precision_remedy,
 )
+from pcrlb_jax._util.tables import listed
 
 
 def tabulate(found: Mapping[str, Any]) -> Float[Array, "*rows kinds"]:
@@ -59,8 +61,9 @@ class Status(eqx.Module):
     kinds: tuple[str, ...] = eqx.field(static=True, repr=False)
     records: int = eqx.field(static=True)
     _filter: str = eqx.field(static=True, default="")  # the one that ran, so as to advise another
-    _unknown: tuple[str, ...] = eqx.field(static=True, default=())  # the parameters' names
-    _blamed: Bool[Array, "2 p"] | None = None  # for each of `NAMING`, those that it is about
+    _names: tuple[str, ...] = eqx.field(static=True, default=())  # of the components to blame
+    _blamed: Bool[Array, "naming n"] | None = None  # for each of `NAMING`, those that it is about
+    _double: bool = eqx.field(static=True, default_factory=lambda: float_type().itemsize == 8)
 
     def __getitem__(self, kind: str) -> Int[Array, " T+1"]:
         if kind not in self.kinds:
@@ -81,11 +84,19 @@ class Status(eqx.Module):
         counts = jnp.maximum(self._counts, self.records * jnp.asarray(added, jnp.int32))
         return dataclasses.replace(self, _counts=counts)
 
+    def _blaming(self, names: tuple[str, ...], found: Mapping[str, Any]) -> "Status":
+        """With the components that these faults are about, as a flag for each of `names`."""
+        if not found:
+            return self
+        old = np.zeros((len(NAMING), len(names)), bool) if self._blamed is None else self._blamed
+        rows = [found.get(kind, row) for kind, row in zip(NAMING, old, strict=True)]
+        return dataclasses.replace(self, _names=names, _blamed=jnp.stack(rows))
+
     def _named(self, kind: str) -> tuple[str, ...]:
-        if self._blamed is None or kind not in NAMING:
+        if self._blamed is None or kind not in NAMING[: self._blamed.shape[-2]]:
             return ()
-        flags = np.asarray(self._blamed)[..., NAMING.index(kind), :].reshape(-1, len(self._unknown))
-        return tuple(name for name, met in zip(self._unknown, flags.T, strict=True) if met.any())
+        flags = np.asarray(self._blamed)[..., NAMING.index(kind), :].reshape(-1, len(self._names))
+        return tuple(name for name, met in zip(self._names, flags.T, strict=True) if met.any())
 
     def _describe(self, kinds: Mapping[str, str], first: int = 0) -> list[str]:
         """A message for each of these kinds that occurred, the earliest first.
@@ -94,7 +105,8 @@ class Status(eqx.Module):
         """
         table = np.asarray(self._counts)
         table = table.reshape(-1, *table.shape[-2:]).max(axis=0)  # after a user's vmap
-        found, remedy = [], _remedy(self._filter)
+        found = []
+        remedies = {"remedy": _remedy(self._filter), "precision": precision_remedy(self._double)}
         for kind, counts in zip(self.kinds, table.T, strict=True):
             if kind in kinds and (steps := np.flatnonzero(counts)).size:
                 where = f"step {first + steps[0]}"
@@ -110,10 +122,8 @@ class Status(eqx.Module):
                         else ""
                     )
                     where += f" (and at {later}{most})"
-                names = " and ".join(self._named(kind))
-                found.append(
-                    (steps[0], kinds[kind].format(where=where, remedy=remedy, names=names))
-                )
+                names = listed(self._named(kind)) or "some component"
+                found.append((steps[0], kinds[kind].format(where=where, names=names, **remedies)))
         return [message for _, message in sorted(found, key=lambda pair: pair[0])]
 
 
@@ -129,7 +139,9 @@ def doubts(status: Status, fit: Any, first: int = 0) -> list[str]:
     if status._filter in ("ekf", "ukf"):
         messages["lost_track"] = GAUSSIAN_LOST
     if fit is not None:
-        messages["misfit"] = " ".join([DOUBTS["misfit"], *fit._findings()])
+        messages["misfit"] = f"{DOUBTS['misfit']} {fit._briefly()}".replace("{", "{{").replace(
+            "}", "}}"
+        )
         if np.any(fit._check.starved) and np.any(status["lost_track"]):
             del messages["few_particles"]  # one cause gets one warning
             messages["lost_track"] = LOST + FOR_WANT_OF_PARTICLES

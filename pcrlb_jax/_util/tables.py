@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from html import escape
 
 _WIDTH = 100
@@ -34,9 +35,15 @@ def as_html(heading: str, cells: list[list[str]], notes: list[str]) -> str:
 
 def with_error(value: float, error: float) -> str:
     """Return the value, to the second digit of its error. A far smaller error is left out."""
-    if error <= 1e-6 * abs(value):
+    if math.isinf(value) or error <= 1e-6 * abs(value):
         return f"{value:.6g}"
     if not 1e-7 < error < 1e6:
         return f"{value:.5g} ± {error:.2g}"
     decimals = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """Return names for a sentence. Past the first few, it only counts them."""
+    shown = list(names) if len(names) <= most + 1 else [*names[:most], f"{len(names) - most} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

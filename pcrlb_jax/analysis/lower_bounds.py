@@ -22,7 +22,7 @@ _GAINS = 0.005  # a bound that adds less than this share is not worth a further 
 _BEATEN = 1.15  # a bound over an error on the search's records, past what chance gives
 # With any of these faults, a figure may be no bound at all.
 _NOT_SMOOTH = ("irregular", "detection_edge")
-_UNTRUSTED = (*ERRORS, *_NOT_SMOOTH, "dominated", "disagreeing", "untested_formula")
+_UNTRUSTED = (*ERRORS, *_NOT_SMOOTH, "dominated", "disagreeing", "untested_formula", "wide_angle")
 
 
 class Candidate(NamedTuple):

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from pcrlb_jax._backend import diagonal, factor, map_steps, safe_sqrt
 from pcrlb_jax._util import KINDS, poison, prepended, row_of, spoiled, tabulate
+from pcrlb_jax.bounds.figures import Figures, figures, spoiled_array
 from pcrlb_jax.bounds.formulas.formula import Formula, PooledInput
 from pcrlb_jax.bounds.spine import Totals, posterior_bound
 from pcrlb_jax.diagnostics.filter_health import IMPOVERISHED
@@ -17,21 +19,19 @@ from pcrlb_jax.diagnostics.fit.verdict import judge_fit, rate_differs
 from pcrlb_jax.diagnostics.looseness import is_loose
 from pcrlb_jax.diagnostics.resolution import too_coarse
 from pcrlb_jax.information.prior import prior_covariances
-from pcrlb_jax.recursion.jackknife import Sizes, dominated, groups_left, standard_error
+from pcrlb_jax.recursion import diffuse
+from pcrlb_jax.recursion.jackknife import Sizes, dominated, groups_left
 from pcrlb_jax.recursion.pooling import Pooled, Pooling
 from pcrlb_jax.recursion.step import Recursion
-from pcrlb_jax.recursion.updates import inverse
 from pcrlb_jax.statespace.run_context import RunContext
+from pcrlb_jax.statespace.state_angles import wide_angles
 from pcrlb_jax.statespace.traced import TracedModel
 
 
 class Estimate(NamedTuple):
     """All the numbers of a bound."""
 
-    covariance: Float[Array, "T+1 n n"]
-    information: Float[Array, "T+1 n n"]
-    rmse: Float[Array, "T+1 n"]
-    stderr: Float[Array, "T+1 n"]
+    figures: Figures
     faults: Int[Array, "T+1 kinds"]
     ess: Float[Array, " T+1"] | None
     records: Int[Array, " T+1"]
@@ -39,6 +39,7 @@ class Estimate(NamedTuple):
     replicates: Float[Array, "T+1 replicates n n"] | None
     start: Float[Array, "replicates n n"] | None
     sound: Float[Array, " T+1"]
+    blamed: dict[str, Array]  # the components that some faults are about
 
 
 def estimate(
@@ -66,62 +67,79 @@ def estimate(
     doubts = {}
     if formula is not None:
         P = formula.covariances(totals := groups.observed["formula"], counts, sizes, pooled)
-        usable = jnp.isfinite(P[:, 0]).all(axis=2) & (diagonal(P[:, 0]) >= 0)
+        own = diffuse.finite_part(P)[:, 0]
+        usable = jnp.isfinite(own).all(axis=2) & (diagonal(own) >= 0)
         doubts = formula.doubts(totals, counts, sizes) | {"invalid_bound": ~usable.all(axis=1)}
     assert P is not None
-    covariance, each = P[:, 0], safe_sqrt(diagonal(P))
+    variances = diffuse.variances(row_of(P, np.s_[:, 0]))
 
     runs = prepended(records * repeats, counts[: sizes.groups].sum(axis=0))
     total = jax.tree.map(partial(_over_groups, sizes), groups.observed["health"])
     health = jax.tree.map(lambda rows: (rows.T / runs).T, total)
     alone = jnp.pad(groups_left(counts, sizes) < min(sizes.groups, 2), (1, 0))
     unknown = found["unknown_error"] | alone & (formula is not None or health.magnitude.any(axis=1))
-    found |= {"low_precision": too_coarse(health.magnitude, each[:, 0]), "unknown_error": unknown}
+    found |= {"low_precision": too_coarse(health.magnitude, safe_sqrt(variances))}
+    found |= {"unknown_error": unknown}
     found["low_precision"] &= ~jnp.asarray(doubts.get("lone_particle", False))  # that is the cause
-    found |= _of_features(groups, run, sizes, health, covariance, runs // repeats)
+    found |= _of_features(groups, run, sizes, health, variances, runs // repeats)
+    about = _of_components(model, variances, formula)
+    found |= {kind: flags.any(axis=1) for kind, flags in about.items()}
     fit = None
     if "fit" in groups.observed:
         lost = health.faults[1:, KINDS.index("lost_track")]
         verdict, misfits = judge_fit(groups.observed["fit"], lost, sizes)
-        fit, found = Fit(health.squares, health.measured, verdict), found | misfits
+        fit, found = (
+            Fit(health.squares, health.measured, verdict, model.measurement_names),
+            found | misfits,
+        )
     table += shared.faults + tabulate(found) + tabulate(doubts) + (0 if tested is None else tested)
     faults = jnp.minimum(total.faults + records * table, records)
 
     # Under a user's `jit` no error can be raised, and no plausible number may come back.
-    sound = poison(spoiled(faults), (model, run.steps) if run.traced else ())[:, None]
-    stderr = sound * standard_error(each.swapaxes(0, 1), sizes)
+    sound = poison(spoiled(faults), (model, run.steps) if run.traced else ())
     return Estimate(
-        covariance=sound[..., None] * covariance,
-        information=sound[..., None] * jax.vmap(inverse)(covariance),
-        rmse=sound * each[:, 0],
-        stderr=jnp.where(unknown[:, None], jnp.nan, stderr),
+        figures=figures(P, sizes, sound, unknown),
         faults=faults.astype(jnp.int32),
         ess=health.ess.at[0].set(sizes.particles) if sizes.particles else None,
         records=runs.astype(jnp.int32) // repeats,
         fit=fit,
-        replicates=sound[..., None, None] * P if keep_replicates else None,
+        replicates=spoiled_array(P, sound) if keep_replicates else None,
         start=pooled and pooled.priors,
-        sound=sound[:, 0],
+        sound=sound,
+        blamed={kind: flags.any(axis=0) for kind, flags in about.items()},
     )
 
 
 def _pooled(
     groups: Totals, run: RunContext, sizes: Sizes, may_collapse: bool
-) -> tuple[Array, Float[Array, "members T"], Array, PooledInput]:
+) -> tuple[Any, Float[Array, "members T"], Array, PooledInput]:
     """Return the pooled bound's replicates, each group's records, the faults, and its terms."""
     model, shared = run.model, run.shared
     null = shared.Q_factor and shared.Q_factor.null
     pooling = Pooling(sizes, model.mode_count, shared.Q, null, may_collapse)
     start, at_start = prior_covariances(run, sizes)
-    pooled, recursion = posterior_bound(start, groups.information, pooling)
+    prior = diffuse.with_infinite(start, model.diffuse)
+    pooled, recursion = posterior_bound(prior, groups.information, pooling)
     by_step = pooling.by_step(groups.information)
     counts, P = jnp.rint(by_step.records.sum(axis=1).T), recursion.covariances
     table = prepended(tabulate(at_start), _of_recursion(pooled, recursion, by_step, model, sizes))
     if "first terms" in groups.observed:
         first = row_of(groups.observed["first terms"], slice(sizes.groups))
-        loose = is_loose(first, P[:, 0], start[0]) & ~pooled.faults["collapsed"].any()
-        table += tabulate({"loose": loose & (jnp.arange(len(P)) == first.live.shape[1])})
+        loose = is_loose(first, row_of(P, np.s_[:, 0])) & ~pooled.faults["collapsed"].any()
+        table += tabulate({"loose": loose & (jnp.arange(len(table)) == first.live.shape[1])})
     return P, counts, table, PooledInput(pooled.terms, start)
+
+
+def _of_components(
+    model: TracedModel, variances: Float[Array, "T+1 n"], formula: Formula | None
+) -> dict[str, Bool[Array, "T+1 n"]]:
+    """Return the doubts that the size of a component's bound shows."""
+    found, is_last = {}, jnp.arange(len(variances)) == len(variances) - 1
+    if model.state_angles and not (formula and formula.on_circle):
+        found["wide_angle"] = wide_angles(model, variances)
+    if model.diffuse:
+        found["unobservable"] = jnp.isinf(variances) & is_last[:, None]
+    return found
 
 
 def _over_groups(sizes: Sizes, members: Array) -> Array:
@@ -137,7 +155,8 @@ def _of_recursion(
     found = {kind: met.any(axis=1) for kind, met in pooled.faults.items()}
     found["low_precision"] = recursion.imprecise[1:]
     if model.findings.transition.estimator == "hessian":
-        valid = map_steps(lambda P: jax.vmap(factor)(P).valid, recursion.covariances[1:])
+        later = diffuse.finite_part(recursion.covariances)[1:]
+        valid = map_steps(lambda P: jax.vmap(factor)(P).valid, later)
         found["indefinite"] |= ~(valid & jnp.isfinite(recursion.rounding[1:])).all(axis=1)
     groups = pooled.in_likeliest_mode(groups)
     is_dominated = jax.vmap(partial(dominated, sizes=sizes))
@@ -149,7 +168,7 @@ def _of_recursion(
 
 
 def _of_features(
-    groups: Totals, run: RunContext, sizes: Sizes, health: Any, P: Array, records: Array
+    groups: Totals, run: RunContext, sizes: Sizes, health: Any, variances: Array, records: Array
 ) -> dict[str, Array]:
     """Return the faults of outputs, unknown parameters and sensors that only all records show."""
     model, found, sensors = run.model, {}, groups.information and groups.information.sensors
@@ -157,12 +176,12 @@ def _of_features(
         jacobians = groups.observed["outputs"][: sizes.groups]
         found["nonfinite_output"] = ~jnp.isfinite(jacobians).all(axis=(0, 2, 3))
     if model.unknowns and sizes.particles:
-        thin = health.spread < IMPOVERISHED * diagonal(P)[:, -model.unknowns :]
+        thin = health.spread < IMPOVERISHED * variances[:, -model.unknowns :]
         found["starved_parameters"] = thin.any(axis=1) & health.magnitude.any(axis=1)
     if model.detector and sensors and sizes.particles and not model.clutter:
         seen = records @ health.measured[:, model.detector.masks(model.m).argmax(axis=1)]
         chances = sensors.chances[: sizes.groups].reshape(-1, len(seen))
         counts = groups.information.records[: sizes.groups].ravel() * (sizes.records / sizes.runs)
-        at_end = jnp.arange(len(P)) == len(P) - 1
+        at_end = jnp.arange(len(variances)) == run.length
         found["detection_rate"] = at_end & rate_differs(seen, chances, counts)
     return found

@@ -6,6 +6,7 @@ import jax
 
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.across_processes import joined
+from pcrlb_jax._checks.diffuse_prior import require_drawable
 from pcrlb_jax._checks.filter_choice import prepared
 from pcrlb_jax._checks.problems import Problem, Timing
 from pcrlb_jax._parallel.checkpoint import Checkpoint
@@ -95,6 +96,9 @@ class Job(NamedTuple):
         """Return the job for what `chosen_bound` has made of the argument `bound`."""
         problem, count = self.problem, self.sizes.records
         job = self._replace(formula=prepared_bound(chosen, problem, self.filter, self.data is None))
+        serves = job.formula is None or job.formula.takes_diffuse
+        if job.draws_paths and not (serves and problem.model.findings.linear):
+            require_drawable(problem.model, "This bound")
         if job.pools and job.rtol is not None and problem.model.modes is not None:
             raise InputError(
                 "rtol draws further paths, and with modes the error comes from the mode sequences "
@@ -124,8 +128,8 @@ def measured(
         if traits.sampled and needed and traits.has_density and not particles:
             raise InputError(
                 f"filter={filter.name!r} needs information in closed form, and the {part}'s "
-                "comes from draws. Choose a particle filter; or Gaussian, StudentT, Laplace or "
-                "Poisson noise, with information='auto'."
+                "comes from draws. Choose a particle filter; or noise with a closed form, such as "
+                "Gaussian or Poisson, and information='auto'."
             )
     problem, records, share, count = _among_all(problem, records, filter, resources)
     sizes = _sizes(count, particles > 0, particles)

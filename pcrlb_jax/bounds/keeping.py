@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from pcrlb_jax._backend import call
@@ -25,6 +26,7 @@ def kept(
     what = model.names, model.unknowns, findings.outputs, model.clutter is not None, *lingering
     labels = Labels(*jobs.labels(job, count), *what)
     status = Status(found.faults, KINDS, count, job.sampler.name)
+    status = status._blaming(model.names, run.shared.blamed | found.blamed)
     if job.formula is not None:  # no further bound follows from it
         kind = [labels.source, *views.about_unknowns(labels, View()), job.formula.words]
         words = {"names": labels.names, "kind": "; ".join(kind), "stderr_covers": labels.covers}
@@ -51,6 +53,7 @@ def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, labels:
         sound=found.sound,
         sizes=job.sizes,
         labels=labels,
+        diffuse=model.diffuse,
     )
 
 
@@ -73,9 +76,9 @@ def _with_names(status: Status, history: History) -> Status:
     """Add the doubts about unknown parameters that the bound says little of."""
     if not (unknowns := history.labels.unknowns):
         return status
-    blamed = views.compute(parameters.unidentified, history, status)
-    at_end = np.arange(history.length + 1) == history.length
-    status = status._with(
-        {kind: at_end & row.any() for kind, row in zip(NAMING, blamed, strict=True)}
+    names, rows = history.labels.names, views.compute(parameters.unidentified, history, status)
+    found: dict[str, Any] = dict(
+        zip(NAMING, jnp.pad(rows, ((0, 0), (len(names) - unknowns, 0))), strict=False)
     )
-    return dataclasses.replace(status, _unknown=history.labels.names[-unknowns:], _blamed=blamed)
+    at_end = np.arange(history.length + 1) == history.length
+    return status._with({k: at_end & row.any() for k, row in found.items()})._blaming(names, found)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -28,7 +29,8 @@ class Bound(BoundFields):
         covariance: `(T + 1, n, n)`. No estimator's mean squared error matrix is below it, on
             average over the model's records. Given one record, the error may be smaller.
         information: `(T + 1, n, n)`, its inverse; infinite where a direction is known exactly.
-        rmse: `(T + 1, n)`, the root of its diagonal.
+        rmse: `(T + 1, n)`, the root of its diagonal. Where the prior's variance is infinite, so is
+            this, until the row in `observable_from`.
         stderr: `(T + 1, n)`, the Monte Carlo standard error of `rmse`.
         times: `(T + 1,)`.
         records: `(T + 1,)`, how many records or paths each row pools.
@@ -89,6 +91,11 @@ class Bound(BoundFields):
         _require(
             detections or history.chain is not None, "averaged", "with_detection or with_modes"
         )
+        if history.diffuse:
+            raise InputError(
+                "averaged() needs a prior with finite variances. With an infinite one, the "
+                "sequence without any detection makes the mean infinite at every step."
+            )
         return self._changed(sequences=count, detections=detections)
 
     def outputs(self) -> "Bound":
@@ -147,20 +154,57 @@ class Bound(BoundFields):
         """The unknown parameters whose last bound is set by the prior, and not by the data."""
         return self.status._named("unidentified")
 
-    def to_frame(self) -> "DataFrame":
-        """A pandas table with a row for each step: `time`, `rmse_*`, `stderr_*` and `ess`."""
-        return table.frame(self)
+    def to_frame(self, groups: Any = None) -> "DataFrame":
+        """A pandas table with a row for each step: `time`, `rmse_*`, `stderr_*` and `ess`.
 
-    def plot(self, axes: Any = None, *, label: str | None = None) -> "Figure":
+        `groups` is as in `plot`. Any units are in the table's `attrs["units"]`.
+        """
+        return table.frame(self, groups)
+
+    def plot(self, axes: Any = None, *, label: str | None = None, groups: Any = None) -> "Figure":
         """Draw a panel for each state component, with a band of two standard errors.
 
         Args:
-            axes: n Matplotlib axes to draw on, such as an earlier plot's `figure.axes`.
+            axes: Matplotlib axes to draw on, one for each panel, such as an earlier `figure.axes`.
             label: this bound's name in the legend.
+            groups: the panels, in place of the components: a dict such as
+                `{"position": ["x", "y"]}`, or a list of components, "position" and "velocity".
         """
         from pcrlb_jax.bounds.plot import plot  # Matplotlib is slow to import
 
-        return plot(self, axes, label)
+        return plot(self, axes, label, groups)
+
+    def plot_ellipses(
+        self,
+        path: Any,
+        components: str | Sequence[str | int] | None = None,
+        *,
+        every: int | None = None,
+        probability: float = 0.95,
+        magnify: float | None = None,
+        axes: Any = None,
+        label: str | None = None,
+    ) -> "Figure":
+        """Draw the bound on two components as ellipses along a path.
+
+        Args:
+            path: the true or estimated states, `(T + 1, n)`; or only those two, `(T + 1, 2)`.
+            components: the horizontal and the vertical one. By default, the first two of the
+                position, or else of the state.
+            every: the number of steps between two ellipses. By default, there are about 12.
+            probability: with which an ellipse would hold a Gaussian error of that covariance.
+            magnify: a factor on the ellipses, which the legend states. By default, ellipses that
+                would be too small to see are enlarged.
+            axes, label: one Matplotlib axes to draw on, and the ellipses' name in the legend.
+
+        Example:
+            >>> model = pcrlb.models.ballistic()
+            >>> states, _ = pcrlb.simulate(model, steps=10, sequences=20)
+            >>> figure = pcrlb.from_states(model, states).plot_ellipses(states[0], ["x", "h"])
+        """
+        from pcrlb_jax.bounds.ellipses import plot_ellipses  # Matplotlib is slow to import
+
+        return plot_ellipses(self, path, components, every, probability, magnify, axes, label)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.json` file, which `pcrlb.load` reads back, or a `.csv` table."""
@@ -208,11 +252,9 @@ class Bound(BoundFields):
         history = self._kept()
         views.require_room(history, view)
         shown = views.compute(views.show, history, self.status, view, self._unsure, keep_replicates)
-        numbers = shown._asdict()
-        replicates = numbers.pop("replicates")
-        status = self.status._with({"low_precision": numbers.pop("imprecise")})
-        words = views.describe(history, view)
-        return dataclasses.replace(self, **numbers, **words, status=status, _view=view), replicates
+        fields = shown.figures.as_fields() | views.describe(history, view)
+        status = self.status._with({"low_precision": shown.imprecise})
+        return dataclasses.replace(self, **fields, status=status, _view=view), shown.replicates
 
     def __repr__(self) -> str:
         if not table.printable(self):

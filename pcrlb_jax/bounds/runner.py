@@ -70,8 +70,17 @@ def compute(job: Job, key: Any, keep_replicates: bool = False) -> Outcome:
     finish = _finisher(job, run, reduce.result_shape, keep_replicates)
     groups, found, count = _in_rounds(job, run, reduce, finish, least_round(task.load))
     history, status, words = kept(job, run, groups, found, count)
-    shown = found.covariance, found.information, found.rmse, found.stderr, problem.schedule.times
-    bound = Bound(*shown, found.records, found.ess, found.fit, status, **words, _history=history)
+    bound = Bound(
+        **found.figures.as_fields(),
+        **words,
+        times=problem.schedule.times,
+        records=found.records,
+        ess=found.ess,
+        fit=found.fit,
+        status=status,
+        _history=history,
+        _units=problem.units,
+    )
     runs = job.share.places
     if runs is None or job.sizes.records == 1:
         runs = range(max(job.sizes.runs, count))
@@ -106,9 +115,9 @@ def _in_rounds(
         found = finish(groups, count, {})
         if job.rtol is None:
             return groups, found, count
-        excess = stopping.excess(found.rmse, found.stderr, job.rtol)
+        excess = stopping.excess(found.figures.rmse, found.figures.stderr, job.rtol)
         more = stopping.next_draw(count, excess.max(), unit)
-        if more is None or np.isnan(found.rmse).any():
+        if more is None or np.isnan(found.figures.rmse).any():
             if (excess > 1).any():
                 found = finish(groups, count, {"imprecise": excess > 1})
             return groups, found, count

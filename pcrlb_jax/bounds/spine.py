@@ -18,8 +18,6 @@ Read on in `inference/filtering.py`, `inference/bootstrap.py`, `information/term
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array
-
 from pcrlb_jax.inference.filtering import Sampler, StepSamples, run_filter
 from pcrlb_jax.information.means import StepInformation
 from pcrlb_jax.information.statistic import Statistic
@@ -59,7 +57,7 @@ def merge(parts: Totals, run: RunContext, observers: Observers) -> Totals:
 
 
 def posterior_bound(
-    start: Array, groups: InformationStatistics, pooling: Pooling
+    start: Any, groups: InformationStatistics, pooling: Pooling
 ) -> tuple[Pooled, Recursion]:
     """Merge all the groups, and only then run the recursion from `start`, which is J₀⁻¹."""
     pooled = pooling.merge(groups)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax._util import FORMAT, Status
+from pcrlb_jax._util import FORMAT, Status, Units
 from pcrlb_jax.bounds.fields import BoundFields
 from pcrlb_jax.bounds.further.storage import history_keys, parse_history
 from pcrlb_jax.diagnostics.fit.result import Fit
@@ -32,12 +32,14 @@ def saved_keys(bound: BoundFields) -> dict[str, Any]:
         "status_kinds": bound.status.kinds,
         "status": bound.status._counts,
     }
-    if bound.status._unknown:
-        fields |= {"status_unknown": bound.status._unknown, "status_blamed": bound.status._blamed}
+    fields |= bound._units.saved() | {"error_correlation": bound._error_correlation}
+    if bound.status._names:
+        fields |= {"status_unknown": bound.status._names, "status_blamed": bound.status._blamed}
     if bound._history is not None:
         fields |= history_keys(bound._history, bound._view)
     if bound.fit is not None:
         fields |= {"fit_squares": bound.fit._squares, "fit_measured": bound.fit._measured}
+        fields |= {"fit_names": bound.fit._names or None}
         fields |= {f"fit_{name}": value for name, value in bound.fit._check._asdict().items()}
     return {name: np.asarray(value) for name, value in fields.items() if value is not None}
 
@@ -55,12 +57,14 @@ def parse_bound(saved: dict[str, Any]) -> dict[str, Any]:
     fit = None
     if "fit_squares" in saved:
         check = Verdict._make(array(f"fit_{k}", _FIT_TYPES.get(k)) for k in Verdict._fields)
-        fit = Fit(array("fit_squares"), array("fit_measured"), check)
+        names = words("fit_names") if "fit_names" in saved else ()
+        fit = Fit(array("fit_squares"), array("fit_measured"), check, names)
     run = int(saved["records"]), str(saved.get("filter", ""))
     status = Status(array("status", np.int32), words("status_kinds"), *run)
+    status = replace(status, _double=str(saved["precision"]) == "float64")
     if "status_unknown" in saved:
         blamed = array("status_blamed", bool)
-        status = replace(status, _unknown=words("status_unknown"), _blamed=blamed)
+        status = replace(status, _names=words("status_unknown"), _blamed=blamed)
     return {
         **{name: array(name) if name in saved or name != "ess" else None for name in _ARRAYS},
         **dict(zip(("_history", "_view"), parse_history(saved), strict=True)),
@@ -70,6 +74,8 @@ def parse_bound(saved: dict[str, Any]) -> dict[str, Any]:
         "records": array("row_records", np.int32),
         "names": words("names"),
         "kind": str(saved["kind"]),
+        "_units": Units.parsed(saved),
+        "_error_correlation": array("error_correlation") if "error_correlation" in saved else None,
         "stderr_covers": str(saved["stderr_covers"]),
     }
 

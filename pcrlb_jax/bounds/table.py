@@ -1,11 +1,13 @@
 """A bound as a table: for a terminal, a notebook or pandas."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
-from pcrlb_jax._util import as_html, is_concrete, with_error
+from pcrlb_jax._util import Groups, as_html, components, is_concrete, listed, with_error
 from pcrlb_jax.bounds.fields import BoundFields
 from pcrlb_jax.bounds.formulas.formula import APPROXIMATION, CUSTOM, LOWER_BOUND
 
@@ -22,26 +24,36 @@ def printable(bound: BoundFields) -> bool:
     return is_concrete(bound) and np.ndim(bound.rmse) == 2
 
 
-def frame(bound: BoundFields) -> "DataFrame":
+def curves(bound: BoundFields, groups: Groups) -> Float[np.ndarray, "2 G T+1"]:
+    """Return each group's RMS error, and its standard error."""
+    own = replace(bound, rmse=np.asarray(bound.rmse), stderr=np.asarray(bound.stderr))
+
+    def curve(members: tuple[str, ...]) -> Any:
+        index = bound.names.index(members[0])
+        return own.group(members) if members[1:] else (own.rmse[:, index], own.stderr[:, index])
+
+    return np.array(list(map(curve, groups.values()))).swapaxes(0, 1)
+
+
+def frame(bound: BoundFields, groups: Any = None) -> "DataFrame":
     """Return a pandas table with a row for each step."""
     import pandas as pd  # slow to import
 
-    columns = {"time": np.asarray(bound.times)}
-    for field, values in (("rmse", bound.rmse), ("stderr", bound.stderr)):
-        columns |= {
-            f"{field}_{name}": column
-            for name, column in zip(bound.names, np.asarray(values).T, strict=True)
-        }
+    columns, groups = {"time": np.asarray(bound.times)}, components.shown(groups, bound.names)
+    for field, values in zip(("rmse", "stderr"), curves(bound, groups), strict=True):
+        columns |= {f"{field}_{name}": row for name, row in zip(groups, values, strict=True)}
     if bound.ess is not None:
         columns["ess"] = np.asarray(bound.ess)
     if _some_end(bound):
         columns["records"] = np.asarray(bound.records)
-    return pd.DataFrame(columns).rename_axis("step")
+    return bound._units.attached(pd.DataFrame(columns).rename_axis("step"), groups)
 
 
-def text(bound: BoundFields, most: int = _SHORT, warnings: Sequence[str] = ()) -> str:
+def text(
+    bound: BoundFields, most: int = _SHORT, warnings: Sequence[str] = (), groups: Any = None
+) -> str:
     """Return a table of at `most` so many rows, with its notes and these warnings."""
-    cells = _cells(bound, most)
+    cells = _cells(bound, most, groups)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
     return "\n".join([title(bound), *lines, *_notes(bound, len(cells) - 1, warnings)])
@@ -74,15 +86,17 @@ def is_of_one_record(bound: BoundFields) -> bool:
     return bound.status.records == 1 and not bound.kind.endswith(APPROXIMATION)
 
 
-def _cells(bound: BoundFields, most: int) -> list[list[str]]:
-    times, rmse, stderr = map(np.asarray, (bound.times, bound.rmse, bound.stderr))
+def _cells(bound: BoundFields, most: int, groups: Any = None) -> list[list[str]]:
+    units, groups = bound._units, components.shown(groups, bound.names)
+    times, (rmse, stderr) = units.shown(bound.times), curves(bound, groups).swapaxes(1, 2)
     steps = np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)
     rows = [[str(k), f"{times[k]:.13g}", *map(with_error, rmse[k], stderr[k])] for k in steps]
     if _some_end(bound):
         rows = [
             [*row, str(n)] for row, n in zip(rows, np.asarray(bound.records)[steps], strict=True)
         ]
-    return [["step", "time", *bound.names, *["records"] * _some_end(bound)], *rows]
+    names = map(units.label, groups, groups.values())
+    return [["step", units.time_label, *names, *["records"] * _some_end(bound)], *rows]
 
 
 def _some_end(bound: BoundFields) -> bool:
@@ -103,8 +117,21 @@ def _meaning(bound: BoundFields) -> str:
     return "Least possible RMS error, on average over the model's records, and not for each one."
 
 
+def _observability(bound: BoundFields) -> list[str]:
+    """Return a note on when each infinite bound becomes finite."""
+    firsts, units, parts = bound.observable_from, bound._units, []
+    for row in sorted({row for row in firsts.values() if row}):
+        time = f"{units.shown(bound.times)[row]:.13g} {units.time}".rstrip()
+        names = listed([name for name in firsts if firsts[name] == row])
+        parts.append(f"{names} at step {row} (time {time})")
+    return [
+        f"The bound is infinite until a component becomes observable: {'; '.join(parts)}."
+    ] * bool(parts)
+
+
 def _notes(bound: BoundFields, shown: int, warnings: Sequence[str]) -> list[str]:
     notes = [_meaning(bound), f"± is a standard error, which covers {bound.stderr_covers}."]
+    notes += _observability(bound)
     if shown < len(bound.times):
         notes.append(f"{shown} of {len(bound.times)} rows are shown.")
     return notes + [f"Warning: {message}" for message in warnings]

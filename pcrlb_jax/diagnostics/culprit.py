@@ -106,10 +106,10 @@ def explained(model: TracedModel, kind: str, suspects: Iterable[tuple]) -> str |
                 continue
             record, particle = places[0]
             x = states[record, particle]
-            shown = f"the state {_in_words(model.names, x)}"
+            shown = f"the state {_in_words(model, x)}"
             parent = np.asarray(before)[record, particle]
             if np.abs(x).max() > _LEAP * max(np.abs(parent).max(), 1):
-                shown += f", which came from {_in_words(model.names, parent)}"
+                shown += f", which came from {_in_words(model, parent)}"
             size = found[record, particle]
             vast = np.any(np.isfinite(size) & (size > limit))
             if vast or _overflows(sizes, states, record, x, model.prior._centre):
@@ -140,9 +140,10 @@ def _overflows(sizes: Magnitudes, states: States, record: int, bad: np.ndarray, 
     return bool(np.any(edge != bad) and size_at(good) / max(first, 1) > floats.max**0.25)
 
 
-def _in_words(names: tuple[str, ...], x: Any) -> str:
+def _in_words(model: TracedModel, x: Any) -> str:
     """Safe to put in a template."""
-    parts = [f"{name} = {value:.6g}" for name, value in zip(names, np.asarray(x), strict=True)]
+    each = zip(model.names, np.asarray(x), strict=True)
+    parts = [model.units.after(f"{name} = {value:.6g}", name) for name, value in each]
     words = ", ".join(parts[:_SHOWN]) + ", …" * (len(parts) > _SHOWN)
     return f"({words})".replace("{", "{{").replace("}", "}}")
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import Scalar, expect
 from pcrlb_jax._util import KINDS, all_finite, arrays, tabulate
+from pcrlb_jax.diagnostics.integration import integration_faults
 from pcrlb_jax.distributions import Analytic, Value, masked
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.filtering import Sampler, StepSamples
@@ -69,8 +70,17 @@ class Health(Statistic):
         return FilterHealth(rows(len(KINDS)), rows(run.model.n))
 
     @abc.abstractmethod
+    def kept(self, samples: StepSamples) -> Any:
+        """Return the few numbers of one step that `check_step` needs."""
+
+    def from_step(self, samples: StepSamples) -> tuple[Any, State | None]:
+        """An integrated motion is checked at a typical state."""
+        x = samples.model.accuracy and samples.parents.at(samples.typical)
+        return self.kept(samples), x
+
+    @abc.abstractmethod
     def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
-        """Judge what `from_step` kept, beside any other arrays computed from each kernel."""
+        """Judge what was `kept`, beside any other arrays computed from each kernel."""
 
     def check(self, context: StepContext, row: Any, terms: Any) -> FilterHealth:
         """Judge one step, and any terms of it: a `StepInformation`, or a `FormulaStep`."""
@@ -82,7 +92,15 @@ class Health(Statistic):
 
     def check_record(self, rows: Any, record: Record, terms: Any) -> FilterHealth:
         """Judge all the steps of a record."""
-        return jax.lax.stop_gradient(record.map(self.check, rows, terms))
+        found = record.map(self.check, self.with_trends(rows[0], record), terms)
+        if rows[1] is not None:
+            doubts = tabulate(integration_faults(record, rows[1]))
+            found = found._replace(faults=found.faults + doubts)
+        return jax.lax.stop_gradient(found)
+
+    def with_trends(self, rows: Any, record: Record) -> Any:
+        """Return what was kept of all steps, with any faults that only several of them show."""
+        return rows
 
     def from_record(self, rows: Any, record: Record, prior: Any, terms: Any) -> FilterHealth:
         found = self.check_record(rows, record, terms)
@@ -94,7 +112,7 @@ class Health(Statistic):
 class PathHealth(Health):
     """The health of true paths: whether the model is finite along them."""
 
-    def from_step(self, samples: StepSamples) -> State:
+    def kept(self, samples: StepSamples) -> State:
         states, weights = jax.lax.stop_gradient(samples.predicted)
         return expect(jnp.abs, weights, states)
 
@@ -106,7 +124,7 @@ class PathHealth(Health):
 class GaussianHealth(Health):
     """The health of a Gaussian filter, which may also lose the track."""
 
-    def from_step(self, samples: StepSamples) -> tuple:
+    def kept(self, samples: StepSamples) -> tuple:
         info: KalmanStepInfo = jax.lax.stop_gradient(samples.info)
         return info.predicted, info.filtered, info.squared_miss
 
@@ -143,7 +161,7 @@ class ParticleHealth(Health):
         spread = rows(model.unknowns) if model.unknowns else None
         return super().empty(run)._replace(spread=spread, **own)
 
-    def from_step(self, samples: StepSamples) -> InnovationStatistics:
+    def kept(self, samples: StepSamples) -> InnovationStatistics:
         model, measurement, pairs = samples.model, samples.measurement, samples.info.pairs
 
         def powers(x: State, *randomness: Array) -> tuple:
@@ -189,10 +207,10 @@ class ParticleHealth(Health):
         own = row.spread, 1 / row.concentration, squares, measurement.measured
         return FilterHealth(tabulate(faults), jnp.abs(row.state), *own)
 
-    def check_record(self, rows: Any, record: Record, terms: Any) -> FilterHealth:
+    def with_trends(self, rows: Any, record: Record) -> Any:
         if isinstance(scans := record.contexts.measurement, Cluttered):
             rows = rows._replace(faults=rows.faults | {"lost_track": _drifted(rows, scans)})
-        return super().check_record(rows, record, terms)
+        return rows
 
 
 def health_of(sampler: Sampler) -> Health:

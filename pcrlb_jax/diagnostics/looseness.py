@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import Matrix, diagonal, factor, gram
+from pcrlb_jax._backend import factor, gram
 from pcrlb_jax._util import arrays, row_of
 from pcrlb_jax.inference.filtering import StepSamples
 from pcrlb_jax.information.means import StepInformation
 from pcrlb_jax.information.statistic import Statistic
+from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.step import kalman_recursion
 from pcrlb_jax.statespace.kernels import State
 from pcrlb_jax.statespace.run_context import Record, RunContext
@@ -63,11 +64,14 @@ def _own_terms(context: StepContext, x: State | None, terms: StepInformation) ->
     return motion.centre, gram(factor(motion.noise.W).whiten) if sampled else motion.noise.Q, I
 
 
-def is_loose(groups: OwnTerms, pooled: Float[Array, "T+1 n n"], prior: Matrix) -> Bool[Array, ""]:
+def is_loose(groups: OwnTerms, pooled: Any) -> Bool[Array, ""]:
     """Return whether some component's pooled bound is on average far below the linearised one."""
     live, *terms = jax.tree.map(lambda x: x.swapaxes(0, 1), groups)
-    start = jnp.broadcast_to(prior, terms[0].shape[1:])
-    variances = diagonal(kalman_recursion(start, *terms).covariances[1:])
-    linearised = jnp.sum(live[..., None] * variances, axis=1) / live.sum(axis=1, keepdims=True)
-    ratios = jnp.sqrt(diagonal(pooled[1 : len(live) + 1]) / linearised)
-    return jnp.any(jnp.where(linearised > 0, ratios, 1).mean(axis=0) < _LOOSE)
+    start = jax.tree.map(lambda rows: jnp.broadcast_to(rows[0], terms[0].shape[1:]), pooled)
+    each = diffuse.variances(kalman_recursion(start, *terms).covariances)[1:]
+    sums = jnp.where(live[..., None] > 0, each, 0).sum(axis=1)
+    linearised, own = sums / live.sum(axis=1, keepdims=True), diffuse.variances(pooled)[1:]
+    ratios = jnp.sqrt(own[: len(live)] / linearised)
+    return jnp.any(
+        jnp.where((linearised > 0) & (linearised < jnp.inf), ratios, 1).mean(axis=0) < _LOOSE
+    )

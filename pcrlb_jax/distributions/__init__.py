@@ -14,6 +14,7 @@ from pcrlb_jax.distributions.base import (
     working,
 )
 from pcrlb_jax.distributions.closed_form import adopt
+from pcrlb_jax.distributions.diffuse import diffuse_components, finite_part
 from pcrlb_jax.distributions.foreign import Foreign
 from pcrlb_jax.distributions.gaussian import Factored, Gaussian, log_peak, marginal, matched
 from pcrlb_jax.distributions.independent import Rayleigh

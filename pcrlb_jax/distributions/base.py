@@ -49,6 +49,16 @@ class Distribution(eqx.Module):
         return False
 
     @property
+    def _support(self) -> Any:
+        """Any parameter that decides which counts can occur. It must ignore the state."""
+        return None
+
+    @property
+    def _outside_formula(self) -> Any:
+        """Any parameter about which a closed form knows no information."""
+        return None
+
+    @property
     def _has_density(self) -> bool:
         """False if it is made of too few noises, and no closed form makes up for that."""
         return True
@@ -107,6 +117,10 @@ class Distribution(eqx.Module):
 
     def _frozen(self) -> "Distribution":
         """The same distribution, with any function of the user's in it frozen."""
+        return self
+
+    def _on_circle(self, angles: tuple[int, ...]) -> "Distribution":
+        """The same distribution, with no jump in its density where these components wrap."""
         return self
 
     def _log_density_near(self, value: Value, measured: Mask, randomness: Array) -> Array:

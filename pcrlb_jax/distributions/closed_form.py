@@ -51,8 +51,8 @@ class ClosedForm(abc.ABC):
 class UsersClosedForm(Foreign, Parametric):
     """A `ClosedForm`, with the methods that the library needs."""
 
-    def __init__(self, name: str, given: ClosedForm) -> None:
-        super().__init__(name, given)
+    def __init__(self, name: str, given: ClosedForm, angles: tuple[int, ...] = ()) -> None:
+        super().__init__(name, given, angles)
         kind, each = type(given).__name__, f"each a number or of shape {(self._size,)}"
         with blamed(f"{kind}.parameters", f"Return a list of them, {each}."):
             k = len(jax.eval_shape(lambda: self._parameters))

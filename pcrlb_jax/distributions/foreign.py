@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pcrlb_jax._util import InputError, blamed
+from pcrlb_jax._util.angles import wrapped
 from pcrlb_jax.distributions import circular
 from pcrlb_jax.distributions.base import Distribution, Mask, Value, key_of, masked, working
 from pcrlb_jax.distributions.frozen_copy import FrozenCopy
@@ -26,8 +27,9 @@ class Foreign(Distribution):
     _shape: tuple[int, ...] = eqx.field(static=True)
     _dtype: np.dtype = eqx.field(static=True)
     _terms: int = eqx.field(static=True)
+    _angles: tuple[int, ...] = eqx.field(static=True)  # wrapped before the density is taken
 
-    def __init__(self, name: str, given: Any) -> None:
+    def __init__(self, name: str, given: Any, angles: tuple[int, ...] = ()) -> None:
         # Either way it becomes a pytree, so that a model passes through `jax.jit`.
         is_leaf = jax.tree_util.all_leaves([given])
         self._source = (
@@ -47,6 +49,7 @@ class Foreign(Distribution):
                 "Return one number, or one for each independent component."
             )
         self._shape, self._dtype, self._terms = draw.shape, draw.dtype, terms.size
+        self._angles = angles
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return jnp.asarray(self._source().sample(key))
@@ -123,6 +126,11 @@ class Foreign(Distribution):
         copy = FrozenCopy(self._source, key, value, self._is_users_closed_form)
         return eqx.tree_at(lambda law: law._source, self, copy)
 
+    def _on_circle(self, angles: tuple[int, ...]) -> Distribution:
+        given = self._source()
+        is_circular = circular.spans_a_turn(getattr(given, "support", None))
+        return type(self)("The distribution", given, angles) if is_circular else self
+
     def _native(self, value: Value) -> Array:
         if self._discrete:
             value = value.astype(jnp.result_type(bool if self._dtype.kind == "b" else int))
@@ -133,7 +141,7 @@ class Foreign(Distribution):
         return True if check is None else jnp.ravel(check(self._native(value)))
 
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
-        terms = self._log_terms(value)
+        terms = self._log_terms(value := wrapped(value, self._angles))
         # NumPyro may leave the support to its caller, and a plain formula gives NaN outside it.
         # A NaN that comes from the parameters is still reported, since it spoils the draws too.
         terms = jnp.where(~jnp.isnan(terms) & self._admits(value), terms, -jnp.inf)

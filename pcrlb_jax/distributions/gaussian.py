@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pcrlb_jax._backend import Factor, diagonal, diagonal_factor, factor, gram
 from pcrlb_jax._util import InputError, arrays
@@ -21,6 +22,8 @@ from pcrlb_jax.distributions.base import (
     per,
     working,
 )
+
+_NONE = np.array(False)
 
 
 class Factored(Analytic):
@@ -82,7 +85,8 @@ class Gaussian(Analytic):
 
     Args:
         mean: shape `(n,)`, or one number for all components.
-        cov: a variance, n variances or an `(n, n)` matrix. It may be singular.
+        cov: a variance, n variances or an `(n, n)` matrix. It may be singular. In a prior, an
+            infinite variance says that nothing is known of that component.
 
     Example:
         >>> prior = pcrlb.Gaussian([0.0, 1.0], [100.0, 4.0])
@@ -94,16 +98,23 @@ class Gaussian(Analytic):
 
     mean: arrays.Numbers
     cov: arrays.Numbers
+    # The infinite variances, which stay known here once the numbers are traced.
+    _infinite: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     def __init__(self, mean: Any, cov: Any) -> None:
         name = "The prior or noise Gaussian's"
         centre = arrays.vector(f"{name} mean", mean)
-        self.cov = arrays.covariance(f"{name} cov", cov, centre.size if centre.ndim else None)
+        self.cov, infinite = arrays.floats(f"{name} cov", cov), infinite_variances(cov)
+        finite = without_variances(self.cov, infinite)
+        arrays.covariance(f"{name} cov", finite, centre.size if centre.ndim else None)
         self.mean = arrays.spread_to(centre, (centre.shape or self.cov.shape or (1,))[:1])
+        self._infinite = tuple(np.flatnonzero(np.broadcast_to(infinite, self.mean.shape)).tolist())
 
     @arrays.usual_rules()
     def sample(self, key: PRNGKeyArray) -> Value:
         """One draw."""
+        if self._infinite:
+            raise InputError("This Gaussian has an infinite variance, and cannot be drawn from.")
         return self._draw(jax.random.normal(key, self.mean.shape))
 
     @property
@@ -149,10 +160,29 @@ class Gaussian(Analytic):
         return Fisher(masked(jacobians[0], measured), noise, shape)
 
 
+def infinite_variances(cov: Any) -> Bool[np.ndarray, "*n"]:
+    """Return which variances are known to be infinite. Those of a traced array are not known."""
+    if not arrays.is_traced(cov):
+        cov = arrays.floats("cov", cov)
+        square = cov.ndim == 2 and cov.shape[0] == cov.shape[1]
+        return np.isposinf(np.diag(cov) if square else cov) if cov.ndim < 2 or square else _NONE
+    if isinstance(cov, list | tuple):
+        return np.array([isinstance(each, float) and each == math.inf for each in cov])
+    return _NONE
+
+
+def without_variances(cov: arrays.Numbers, chosen: Bool[np.ndarray, "*n"]) -> arrays.Numbers:
+    """Return a covariance in which the chosen components have no variance and no correlation."""
+    if not chosen.any():
+        return cov
+    gone = chosen[:, None] | chosen if cov.ndim == 2 else chosen
+    return cov.__array_namespace__().where(gone, 0, cov)
+
+
 class AffineGaussian(Gaussian):
     """`mean + gain @ z`, for a standard normal z. Unlike a factor of `cov`, the gain is smooth."""
 
-    gain: Float[Array, "n n"]
+    gain: Float[Array, "n n"] = eqx.field(kw_only=True)
 
     def __init__(self, mean: Value, cov: Array, gain: Float[Array, "rows columns"]) -> None:
         super().__init__(mean, cov)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import diagonal_factor, gram
 from pcrlb_jax._util import InputError, Numbers
@@ -23,12 +23,17 @@ from pcrlb_jax.distributions.base import (
     working,
 )
 
+_SIGNED, _POSITIVE = ("loc", "low", "high"), ("df", "concentration")
 
-def _vectors(family: str, **given: Any) -> list[Numbers]:
-    """The parameters, each with shape `(m,)`."""
+
+def parameter_vectors(family: str, **given: Any) -> list[Numbers]:
+    """Return a family's parameters, checked, each with shape `(m,)`."""
     arrays = {
         name: _arrays.vector(
-            f"{family}'s {name}", value, least=None if name == "loc" else 0, strict=name == "df"
+            f"{family}'s {name}",
+            value,
+            least=None if name in _SIGNED else 0,
+            strict=name in _POSITIVE,
         )
         for name, value in given.items()
     }
@@ -41,7 +46,7 @@ def _vectors(family: str, **given: Any) -> list[Numbers]:
     return [_arrays.spread_to(array, (max(sizes, default=1),)) for array in arrays.values()]
 
 
-def _not_negative(numbers: Numbers) -> Array:
+def not_negative(numbers: Numbers) -> Array:
     """Traced numbers cannot be refused, so they spoil the result, and `status` reports it."""
     return jnp.where(jax.lax.stop_gradient(numbers) >= 0, working(numbers), jnp.nan)
 
@@ -68,7 +73,7 @@ class _Located(Distribution):
 
     @property
     def _scale(self) -> Value:
-        return _not_negative(self.scale)
+        return not_negative(self.scale)
 
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
         z = (value - working(self.loc)) * (1 / self._scale)
@@ -93,11 +98,11 @@ class StudentT(_Located, Analytic):
     df: Numbers
 
     def __init__(self, df: Any, loc: Any, scale: Any) -> None:
-        self.df, self.loc, self.scale = _vectors("StudentT", df=df, loc=loc, scale=scale)
+        self.df, self.loc, self.scale = parameter_vectors("StudentT", df=df, loc=loc, scale=scale)
 
     @property
     def _parameters(self) -> tuple[Array, ...]:
-        return working(self.loc), self._scale, _not_negative(self.df)
+        return working(self.loc), self._scale, not_negative(self.df)
 
     @property
     def _variances(self) -> Value:
@@ -144,7 +149,7 @@ class Laplace(_Located, Analytic):
     """
 
     def __init__(self, loc: Any, scale: Any) -> None:
-        self.loc, self.scale = _vectors("Laplace", loc=loc, scale=scale)
+        self.loc, self.scale = parameter_vectors("Laplace", loc=loc, scale=scale)
 
     @property
     def _parameters(self) -> tuple[Array, ...]:
@@ -181,7 +186,7 @@ class Rayleigh(_Located):
     """
 
     def __init__(self, loc: Any, scale: Any) -> None:
-        self.loc, self.scale = _vectors("Rayleigh", loc=loc, scale=scale)
+        self.loc, self.scale = parameter_vectors("Rayleigh", loc=loc, scale=scale)
 
     @property
     def _centre(self) -> Value:
@@ -204,56 +209,113 @@ class Rayleigh(_Located):
         return jnp.where(z <= 0, -jnp.inf, jnp.log(jnp.where(z <= 0, 1, z)) - z**2 / 2)
 
 
-class Poisson(Analytic):
-    """Counts, in each component. It serves for measurements alone.
+class Uniform(Distribution):
+    """Equally likely anywhere from `low` to `high`, in each component.
 
-    Args:
-        rate: the mean count.
+    Its density has edges, so there is no Cramér-Rao bound. `bracket`, the genie-aided bound and
+    all filters take it.
 
     Example:
-        >>> print(pcrlb.Poisson([1.0, 2.0]).log_prob([0, 0]).round(6))
-        -3.0
+        >>> print(pcrlb.Uniform(0.0, 1.0).log_prob(0.5), pcrlb.Uniform(0.0, 1.0).log_prob(2.0))
+        0.0 -inf
     """
 
-    _smooth = True
+    low: Numbers
+    high: Numbers
 
-    rate: Numbers
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = parameter_vectors("Uniform", low=low, high=high)
+        if not _arrays.is_traced((self.low, self.high)) and (self.high < self.low).any():
+            raise InputError(
+                f"Uniform's high is {high!r}, below its low. Give the lower end first."
+            )
 
-    def __init__(self, rate: Any) -> None:
-        [self.rate] = _vectors("Poisson", rate=rate)
-
-    def sample(self, key: PRNGKeyArray) -> Int[Array, " m"]:
+    def sample(self, key: PRNGKeyArray) -> Value:
         """One draw."""
-        return jax.random.poisson(key, jax.lax.stop_gradient(self.rate))
+        draw = working(self.low) + self._width * jax.random.uniform(key, (self._size,))
+        return jnp.minimum(draw, working(self.high))  # rounding could pass it
 
     @property
     def _size(self) -> int:
-        return len(self.rate)
+        return len(self.low)
 
     @property
-    def _discrete(self) -> bool:
-        return True
+    def _width(self) -> Value:
+        return not_negative(working(self.high) - working(self.low))
+
+    @property
+    def _centre(self) -> Value:
+        return working(self.low) + self._width / 2
+
+    def _mean(self, draws: int) -> Value:
+        return self._centre
+
+    def _covariance(self, draws: int) -> Array:
+        return self._width**2 / 12
+
+    def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
+        outside = (value < working(self.low)) | (value > working(self.high))
+        return masked(jnp.where(outside, -jnp.inf, -jnp.log(self._width)), measured).sum()
+
+
+class LogNormal(Analytic):
+    """The exponential of a Gaussian in each component: positive, with errors in proportion.
+
+    Args:
+        loc: the mean of the logarithm, which is the logarithm of the median.
+        scale: the standard deviation of the logarithm. 0.1 is an error of about 10%.
+
+    Example:
+        >>> print(f"{pcrlb.LogNormal(0.0, 1.0).log_prob(1.0):.4f}")  # -log √(2π)
+        -0.9189
+    """
+
+    _smooth = True
+    loc: Numbers
+    scale: Numbers
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        self.loc, self.scale = parameter_vectors("LogNormal", loc=loc, scale=scale)
+
+    def sample(self, key: PRNGKeyArray) -> Value:
+        """One draw."""
+        loc, scale = self._parameters
+        return jnp.exp(loc + scale * jax.random.normal(key, loc.shape))
+
+    @property
+    def _size(self) -> int:
+        return len(self.loc)
 
     @property
     def _parameters(self) -> tuple[Array, ...]:
-        return (self._variances,)
+        return working(self.loc), not_negative(self.scale)
+
+    @property
+    def _centre(self) -> Value:
+        loc, scale = self._parameters
+        return jnp.exp(loc + scale**2 / 2)
 
     @property
     def _variances(self) -> Value:
-        return _not_negative(self.rate)
-
-    def _draw(self, randomness: Array) -> Value:
-        return jnp.where(jnp.isfinite(self._variances), super()._draw(randomness), jnp.nan)
+        return self._centre**2 * jnp.expm1(self._parameters[1] ** 2)
 
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
-        rate = self._variances
-        each = value * jnp.log(jnp.where(value == 0, 1, rate)) - rate - special.gammaln(value + 1)
-        is_count = (value >= 0) & (value == jnp.rint(value))
-        return masked(jnp.where(is_count, each, -jnp.inf), measured).sum()
+        (loc, scale), logs = self._parameters, jnp.log(jnp.where(value > 0, value, 1))
+        each = -(((logs - loc) / scale) ** 2 + math.log(2 * math.pi)) / 2 - logs - jnp.log(scale)
+        return masked(jnp.where(value > 0, each, -jnp.inf), measured).sum()
 
     def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:
-        # A rate that stays at zero, as for a sensor that is off, tells nothing.
-        off = (self._variances == 0) & jnp.all(jacobians[0] == 0, axis=1)
-        noise = diagonal_factor(masked(jnp.where(off, 1, self._variances), measured, 1))
-        n = jacobians[0].shape[1]
-        return Fisher(masked(jacobians[0], measured), noise, jnp.zeros((n, n)))
+        """It has no location. So the noise is what tells as much about the value itself.
+
+        The Jacobian then gives the right information between the value and x, and the shape's
+        part makes up the information about x. A transition needs all three.
+        """
+        loc, scale = (masked(part, measured, 1) for part in self._parameters)
+        square, (shifting, widening) = scale**2, (per(J, scale, measured) for J in jacobians)
+        joint = shifting - 2 * scale[:, None] * widening
+        shape = gram(shifting) + 2 * gram(widening)
+        shape -= (joint.T * (jnp.exp(-square) / (1 + square))) @ joint
+        change = masked(jacobians[0] - 2 * scale[:, None] * jacobians[1], measured)
+        jacobian = (jnp.exp(loc - 1.5 * square) / (1 + square))[:, None] * change
+        variances = square * jnp.exp(2 * (loc - square)) / (1 + square)
+        return Fisher(jacobian, diagonal_factor(variances), shape)

@@ -25,8 +25,12 @@ from pcrlb_jax.distributions.transformed import Degenerate
 
 
 def jointly(parts: Sequence[Distribution]) -> Distribution:
-    """Return the distribution of a state made of these parts. Gaussians make a Gaussian."""
-    if all(isinstance(part, Gaussian | Point) for part in parts):
+    """Return the distribution of a state made of these parts. Gaussians make a Gaussian.
+
+    They stay apart if one traced covariance would hide their infinite variances.
+    """
+    hidden = any(getattr(part, "_infinite", ()) for part in parts) and arrays.is_traced(parts)
+    if not hidden and all(isinstance(part, Gaussian | Point) for part in parts):
         moments: Any = [(part.mean, part.cov) for part in parts]  # pyright: ignore
         xp = jnp if arrays.is_traced(moments) else np
         covs = side_by_side([(len(mean), cov) for mean, cov in moments])
@@ -96,6 +100,12 @@ class Joint(Distribution):
     def _size(self) -> int:
         return sum(part._size for part in self.parts)
 
+    @property
+    def _starts(self) -> list[tuple[int, Distribution]]:
+        """Each part, with the index of its first component."""
+        ends = np.cumsum([part._size for part in self.parts]).tolist()
+        return list(zip([0, *ends], self.parts, strict=False))
+
     def _with_words(self, randomness: Array) -> Iterator[tuple[Distribution, Array]]:
         keys = jax.random.split(key_of(randomness), len(self.parts))
         return zip(self.parts, jax.random.key_data(keys), strict=True)
@@ -125,6 +135,10 @@ class Joint(Distribution):
 
     def _frozen(self) -> Distribution:
         return type(self)(tuple(part._frozen() for part in self.parts))
+
+    def _on_circle(self, angles: tuple[int, ...]) -> Distribution:
+        """Only the first part, which is the state as it was written, has angles."""
+        return type(self)((self.parts[0]._on_circle(angles), *self.parts[1:]))
 
     def _ingredients(self, randomness: Array) -> Any:
         return [part._ingredients(randomness) for part in self.parts]
@@ -167,6 +181,7 @@ class ClosedJoint(Joint, Parametric):
         ]
         *matrices, valid = zip(*(each.noise for each in found), strict=True)
         noise = Factor._make([*(block_diag(*each) for each in matrices), jnp.array(valid).all()])
+        location = jnp.vstack([each.jacobian for each in found])
         return Fisher(location, noise, jnp.stack([each.shape for each in found]).sum(axis=0))
 
 

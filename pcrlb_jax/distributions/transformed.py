@@ -13,6 +13,7 @@ from pcrlb_jax._backend import Matrix, invert
 from pcrlb_jax._tracing.dataflow import is_affine
 from pcrlb_jax._tracing.frozen import freeze
 from pcrlb_jax._util import InputError, as_matrix, float_type, rounding
+from pcrlb_jax._util.angles import turned
 from pcrlb_jax.distributions.base import Distribution, Mask, Value, key_of, working
 from pcrlb_jax.distributions.gaussian import AffineGaussian, Gaussian
 
@@ -61,6 +62,11 @@ class Transformed(Distribution):
     def _frozen(self) -> Distribution:
         noise = jax.ShapeDtypeStruct((self.noise._size,), float_type())
         return replace(self, function=freeze(self.function, noise), noise=self.noise._frozen())
+
+    def _on_circle(self, angles: tuple[int, ...]) -> Distribution:
+        if self.affine:
+            return self
+        return replace(self, function=lambda v: turned(self.function(v), self._centre, angles))
 
     def _log_odds(self, randomness: Array, measured: Mask) -> Float[Array, ""]:
         return self.noise._log_odds(randomness, None)

@@ -24,9 +24,10 @@ class Posterior(eqx.Module):
     The axis M is left out if `y` was one record without it. After a record's end, its rows are NaN.
 
     Attributes:
-        mean: `(M, T + 1, n)`.
+        mean: `(M, T + 1, n)`. Its `state_angles` lie between -π and π.
         covariance: `(M, T + 1, n, n)`, the filter's own estimate of its error.
         log_likelihood: `(M,)`, the estimate of log p(y). It is -inf if no particle allows some y.
+            With infinite prior variances, it is Durbin and Koopman's diffuse log-likelihood.
         ess: `(M, T + 1)`, the filter's effective sample size; None for a Gaussian filter.
         times: `(T + 1,)`.
         status: what went wrong and at which step, as in `Bound`.

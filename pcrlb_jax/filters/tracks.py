@@ -1,6 +1,7 @@
 """Run a filter of any kind over all records, and keep its estimates."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from pcrlb_jax._parallel.reduce import reducer
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._parallel.waves import Task
 from pcrlb_jax._util import KINDS, Numbers, Status, arrays, poison, row_of, spoiled, tabulate
+from pcrlb_jax._util.angles import wrapped
 from pcrlb_jax.diagnostics.culprit import Explainer
 from pcrlb_jax.diagnostics.filter_health import health_of
 from pcrlb_jax.diagnostics.regularity import check_regularity
@@ -26,6 +28,7 @@ from pcrlb_jax.inference.kalman import GaussianFilter, KalmanStepInfo, prior_bel
 from pcrlb_jax.inference.smoother import smoothed_sample
 from pcrlb_jax.statespace.kernels import State
 from pcrlb_jax.statespace.run_context import PerRecordInputs, RunContext
+from pcrlb_jax.statespace.state_angles import circular_moments
 
 
 class Track(NamedTuple):
@@ -67,7 +70,8 @@ def run_tracks(
     args = tracks, run, count, plan.faults, plan.own.live, filter
     found = call(_finish, run.traced, *args)
     explain = Explainer(run, filter, range(count), plan.own, records)
-    return found, Status(found.faults, KINDS, count, filter.name), explain
+    status = Status(found.faults, KINDS, count, filter.name)
+    return found, status._blaming(run.model.names, run.shared.blamed), explain
 
 
 class _Step(NamedTuple):
@@ -86,7 +90,8 @@ def _kept(samples: StepSamples, smooth: bool) -> _Step:
     smoothed, few = smoothed_sample(info, samples.context.transition) if smooth else (None, False)
     evidence = info.pairs.log_evidence + samples.measurement.log_constant
     pair = jax.lax.stop_gradient(samples.pair) if samples.model.sampled else None
-    return _Step(smoothed and smoothed.moments(), samples.filtered.moments(), evidence, few, pair)
+    moments = partial(circular_moments, angles=samples.model.state_angles)
+    return _Step(smoothed and moments(smoothed), moments(samples.filtered), evidence, few, pair)
 
 
 def _add_tracks(
@@ -102,7 +107,8 @@ def _add_tracks(
     def of_record(index: Array, y: Array, own: PerRecordInputs) -> Track:
         record = run.record(index, own, y)
         prior, _, (steps, rows) = run_filter(filter, record, summarise)
-        start = (prior_belief(run.model) if gaussian else prior).moments()
+        angles = run.model.state_angles
+        start = prior_belief(run.model).moments() if gaussian else circular_moments(prior, angles)
         parts = row_of(start, None), steps.filtered
         if smooth:  # the last row has no later measurement
             parts = steps.smoothed, row_of(steps.filtered, np.s_[-1:])
@@ -114,7 +120,7 @@ def _add_tracks(
         ess = jnp.append(filter.size, jnp.ones_like(evidence) if found.ess is None else found.ess)
         pairs = jnp.zeros_like(total.pairs[0]) if steps.pair is None else steps.pair
         faults = jnp.pad(faults, ((1, 0), (0, 0)))
-        return Track(mean, covariance, evidence.sum(), ess, faults, pairs)
+        return Track(wrapped(mean, angles), covariance, evidence.sum(), ess, faults, pairs)
 
     tracks = map_records(of_record, filter.size, block.ids, *block.data)
     places = jnp.where(block.real, block.ids // groups, len(total.mean))

@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._backend import Particles, RandomStream, WeightedSample
 from pcrlb_jax._util import without_gradient
+from pcrlb_jax.statespace.kernels import State
 from pcrlb_jax.statespace.measurement import Measurement
 from pcrlb_jax.statespace.run_context import Record, RunContext
+from pcrlb_jax.statespace.state_angles import unwrapped
 from pcrlb_jax.statespace.step_context import StepContext
 from pcrlb_jax.statespace.traced import TracedModel
 
@@ -92,6 +94,10 @@ class Sampler(eqx.Module):
     def samples(self, info: Any, context: StepContext) -> StepSamples:
         """Return the samples of a step, from what `step` has found."""
         return info
+
+    def estimate(self, sample: WeightedSample, model: TracedModel) -> State:
+        """Return the mean of one of its samples."""
+        return unwrapped(sample, model.state_angles).mean()
 
     def guarded(self, tree: Any) -> Any:
         """Return the same values, which refuse a gradient if this sampler would get it wrong."""

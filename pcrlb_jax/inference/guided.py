@@ -27,6 +27,7 @@ from pcrlb_jax.inference.proposals import (
 )
 from pcrlb_jax.inference.samples import PredictiveSample, TwoSliceSample, reweight
 from pcrlb_jax.statespace.kernels import Proposal, Purpose, State, Traits
+from pcrlb_jax.statespace.state_angles import log_density_on_circle
 from pcrlb_jax.statespace.step_context import StepContext
 
 _MOVES = 2
@@ -70,7 +71,8 @@ class GuidedFilter(BootstrapFilter):
             guide = guide_for(context, self.proposal, parent)
             found = candidate(context, guide, proposed(guide, blind, randomness, coin))
             # A child that was dragged far from its parent does not explain the measurement.
-            strain = guide.law._log_density(blind, None) - guide.law._log_density(found.child, None)
+            height = partial(log_density_on_circle, guide.law, angles=context.model.state_angles)
+            strain = height(blind) - height(found.child)
             return *found, found.log_likelihood - jnp.where(strain > 0, strain, 0)
 
         parents, active = prediction.parents, prediction.active

@@ -7,16 +7,21 @@ both hold in float32, and neither needs a definite Q or prior.
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax._backend import Matrix, Particles, RandomStream, WeightedSample, backend, diagonal
+from pcrlb_jax._backend import Matrix, Particles, RandomStream, WeightedSample, diagonal, safe_sqrt
+from pcrlb_jax._util.angles import Angles, wrapped
 from pcrlb_jax.distributions import masked, matched
+from pcrlb_jax.inference.diffuse_start import Revealed, revealed
 from pcrlb_jax.inference.filtering import Sampler, Start, StepSamples
+from pcrlb_jax.inference.square_roots import joint_root, solve_lower, triangular
+from pcrlb_jax.recursion.diffuse import Diffuse, as_array, with_infinite
 from pcrlb_jax.statespace.kernels import State
 from pcrlb_jax.statespace.run_context import Record
 from pcrlb_jax.statespace.step_context import StepContext
@@ -24,6 +29,7 @@ from pcrlb_jax.statespace.traced import TracedModel
 
 Function = Callable[[Array], Array]
 
+_WIDEST = math.pi / 2  # a sigma point's angle from the mean, so that it cannot go round the circle
 MOMENT_DRAWS = 4096  # for the moments of a distribution that does not state them
 
 
@@ -32,10 +38,12 @@ class Belief(NamedTuple):
 
     mean: State
     root: Matrix  # of the covariance; lower triangular
+    diffuse: Matrix | None = None  # its columns span the directions of which nothing is known
 
     def moments(self) -> tuple[State, Matrix]:
         """Return the mean and the covariance."""
-        return self.mean, self.root @ self.root.T
+        P = self.root @ self.root.T
+        return self.mean, P if self.diffuse is None else as_array(Diffuse(P, self.diffuse))
 
 
 class Image(NamedTuple):
@@ -54,7 +62,12 @@ class KalmanStepInfo(NamedTuple):
     filtered: Belief
     smoothed: Belief  # x_{k-1} given y_{1:k}
     squared_miss: Float[Array, ""]  # the innovation's, in its standard deviations
-    log_evidence: Float[Array, ""]  # log p(y_k | y_{1:k-1})
+    log_peak: Float[Array, ""]  # of the predicted measurement's density
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        """log p(y_k | y_{1:k-1})."""
+        return self.log_peak - self.squared_miss / 2
 
 
 class GaussianFilter(Sampler):
@@ -69,8 +82,10 @@ class GaussianFilter(Sampler):
     def points(self, belief: Belief) -> Float[Array, "points n"]: ...
 
     @abc.abstractmethod
-    def image(self, function: Function, belief: Belief, wrap: Function) -> Image:
-        """Linearise a function. `wrap` is applied to each difference of its values."""
+    def image(
+        self, function: Function, belief: Belief, model: TracedModel, angles: Angles
+    ) -> Image:
+        """Linearise a function of the model's state, whose values have these `angles`."""
 
     @property
     def size(self) -> int:
@@ -86,22 +101,29 @@ class GaussianFilter(Sampler):
         f = model.strictly(lambda x: transition(x)._mean(MOMENT_DRAWS))
         h = model.strictly(lambda x: masked(sensor(x)._mean(MOMENT_DRAWS), measured))
 
-        moved = self.image(f, state, lambda offset: offset)
+        moved = self.image(f, state, model, model.state_angles)
         Q = matched(transition(state.mean), None, MOMENT_DRAWS).noise
-        joint = _jointly(jnp.hstack([moved.jacobian, moved.rest, Q.root]), state.root)
+        joint = joint_root(jnp.hstack([moved.jacobian, moved.rest, Q.root]), state.root)
         predicted, (back, lost) = Belief(moved.value, joint[:n, :n]), jnp.split(joint[n:], 2, 1)
 
-        seen = self.image(h, predicted, model.wrap)
+        seen = self.image(h, predicted, model, model.angles)
         R = matched(sensor(predicted.mean), measured, MOMENT_DRAWS).noise
-        joint = _jointly(jnp.hstack([seen.jacobian, seen.rest, R.root]), jnp.eye(n))
-        miss = _solve_lower(joint[:m, :m], masked(model.wrap(sensor.y - seen.value), measured))
+        joint = joint_root(jnp.hstack([seen.jacobian, seen.rest, R.root]), jnp.eye(n))
+        miss = solve_lower(joint[:m, :m], masked(model.wrap(sensor.y - seen.value), measured))
         shift, shrink = joint[m:, :m] @ miss, joint[m:, m:]  # in the prediction's own units
         heights = masked(jnp.log(math.sqrt(2 * math.pi) * diagonal(joint[:m, :m])), measured)
 
         filtered = Belief(predicted.mean + predicted.root @ shift, predicted.root @ shrink)
-        smoothed = Belief(state.mean + back @ shift, _triangular(jnp.hstack([back @ shrink, lost])))
-        fit = miss @ miss, -miss @ miss / 2 - heights.sum()
-        return filtered, KalmanStepInfo(state, predicted, filtered, smoothed, *fit)
+        smoothed = Belief(state.mean + back @ shift, triangular(jnp.hstack([back @ shrink, lost])))
+        info = KalmanStepInfo(state, predicted, filtered, smoothed, miss @ miss, -heights.sum())
+        if state.diffuse is not None:
+            F, H = jax.jacfwd(f)(state.mean), jax.jacfwd(h)(predicted.mean)
+            gains = jnp.vstack([predicted.root, back]) @ joint[m:, :m]
+            info = _corrected(info, revealed(F, H, state.diffuse, joint[:m, :m], miss), gains, miss)
+        return info.filtered, info
+
+    def estimate(self, sample: WeightedSample, model: TracedModel) -> State:
+        return sample.mean()  # its points lie about that, and are never wrapped
 
     def samples(self, info: KalmanStepInfo, context: StepContext) -> StepSamples:
         beliefs = info.previous, info.predicted, info.filtered, info.smoothed
@@ -114,10 +136,29 @@ class GaussianFilter(Sampler):
         return WeightedSample.evenly(Particles.from_array(self.points(belief)))
 
 
+def _corrected(
+    info: KalmanStepInfo, found: Revealed, gains: Float[Array, "2n m"], miss: Float[Array, " m"]
+) -> KalmanStepInfo:
+    """Return a step that took the unknown directions for zero, with what it has shown of them."""
+
+    def belief(old: Belief, effects: Matrix, left: Matrix) -> Belief:
+        root = triangular(jnp.hstack([old.root, effects]))
+        return Belief(old.mean + effects @ found.estimate, root, left)
+
+    effects = jnp.split(found.in_states - gains @ found.in_innovation, 2)
+    beliefs = map(belief, (info.filtered, info.smoothed), effects, jnp.split(found.left, 2))
+    rest = miss - found.in_innovation @ found.estimate
+    evidence = info.log_peak - found.log_scale
+    return KalmanStepInfo(info.previous, info.predicted, *beliefs, rest @ rest, evidence)  # pyright: ignore
+
+
 def prior_belief(model: TracedModel) -> Belief:
     """Return the Gaussian with the mean and the covariance of the model's prior."""
     prior = matched(model.prior, None, MOMENT_DRAWS)
-    return Belief(prior.mean, _triangular(prior.noise.root))
+    root = triangular(prior.noise.root)
+    return Belief(
+        prior.mean, root, with_infinite(root, model.diffuse)[1] if model.diffuse else None
+    )
 
 
 class Extended(GaussianFilter):
@@ -128,7 +169,9 @@ class Extended(GaussianFilter):
     def points(self, belief: Belief) -> Float[Array, "1 n"]:
         return belief.mean[None]
 
-    def image(self, function: Function, belief: Belief, wrap: Function) -> Image:
+    def image(
+        self, function: Function, belief: Belief, model: TracedModel, angles: Angles
+    ) -> Image:
         value = function(belief.mean)
         jacobian = jax.jacfwd(function)(belief.mean) @ belief.root
         return Image(value, jacobian, jacobian[:, :0])
@@ -147,67 +190,27 @@ class Unscented(GaussianFilter):
         """Return how far out the points lie, in standard deviations."""
         return self.alpha * math.sqrt(n + self.kappa)
 
-    def margin(self, n: int) -> float:
-        """If it is negative, the transform can give negative variances."""
-        return 1 + (self.beta - self.alpha**2) * n / self.reach(n) ** 2
+    def margin(self, n: int, share: Any = 1.0) -> Any:
+        """If it is negative, the transform can give negative variances. `share` scales alpha."""
+        return 1 + (self.beta / share**2 - self.alpha**2) * n / self.reach(n) ** 2
 
     def points(self, belief: Belief) -> Float[Array, "2n n"]:
         offsets = self.reach(len(belief.mean)) * belief.root.T
         return belief.mean + jnp.vstack([offsets, -offsets])
 
-    def image(self, function: Function, belief: Belief, wrap: Function) -> Image:
-        n, centre = len(belief.mean), function(belief.mean)
+    def image(
+        self, function: Function, belief: Belief, model: TracedModel, angles: Angles
+    ) -> Image:
+        n, centre, share = len(belief.mean), function(belief.mean), 1.0
+        if model.state_angles:  # as with a smaller alpha
+            widest = self.reach(n) * jnp.abs(belief.root[np.array(model.state_angles)]).max()
+            share = _WIDEST / jnp.maximum(widest, _WIDEST)
+        points = self.points(belief._replace(root=share * belief.root))
         ahead, behind = jnp.split(
-            jax.vmap(lambda x: wrap(function(x) - centre))(self.points(belief)), 2
+            jax.vmap(lambda x: wrapped(function(x) - centre, angles))(points), 2
         )
-        reach, bends = self.reach(n), (ahead + behind) / 2
+        reach, bends = share * self.reach(n), (ahead + behind) / 2
         # This shift stands for the centre's weight, which may be negative and so has no root.
-        rest = bends - (1 - math.sqrt(max(self.margin(n), 0))) * bends.mean(axis=0)
-        value = centre + bends.sum(axis=0) / reach**2
+        shift = 1 - safe_sqrt(jnp.maximum(self.margin(n, share), 0))
+        rest, value = bends - shift * bends.mean(axis=0), centre + bends.sum(axis=0) / reach**2
         return Image(value, (ahead - behind).T / (2 * reach), rest.T / reach)
-
-
-def _jointly(outputs: Float[Array, "k columns"], inputs: Matrix) -> Float[Array, "k+n k+n"]:
-    """The joint root of a function's value and its argument, which share the first n columns."""
-    return _triangular(
-        jnp.vstack([outputs, jnp.pad(inputs, ((0, 0), (0, outputs.shape[1] - len(inputs))))])
-    )
-
-
-def _triangular(rows: Float[Array, "k columns"]) -> Float[Array, "k k"]:
-    """Return the Cholesky factor of `rows @ rows.T`, even if singular, by Gram-Schmidt."""
-    order = jnp.arange(len(rows))
-
-    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        direction = _unit(rest[index])
-        column = jnp.where(order >= index, jnp.sum(rest * direction, axis=1), 0)
-        return rest - column[:, None] * direction, column
-
-    return jax.lax.scan(eliminate, rows, order, unroll=backend().unrolls(len(rows)))[1].T
-
-
-@jax.custom_jvp
-def _unit(row: Float[Array, " columns"]) -> Float[Array, " columns"]:
-    return row * _inverse_norm(row)
-
-
-@_unit.defjvp
-def _unit_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Autodiff would cube the inverse norm, which overflows float32 for a norm under 1e-13."""
-    unit, change = _unit(*primals), tangents[0] * _inverse_norm(*primals)
-    return unit, change - unit * (unit @ change)
-
-
-def _inverse_norm(row: Float[Array, " columns"]) -> Float[Array, ""]:
-    return jax.lax.rsqrt(jnp.where(row @ row == 0, 1, row @ row))
-
-
-def _solve_lower(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Without LAPACK, which can deadlock on a batch, as `_tracing.lapack` explains."""
-
-    def substitute(rest: Array, index: Array) -> tuple[Array, Array]:
-        value = rest[index] / matrix[index, index]
-        return rest - value * matrix[:, index], value
-
-    order = jnp.arange(len(vector))
-    return jax.lax.scan(substitute, vector, order, unroll=backend().unrolls(len(order)))[1]

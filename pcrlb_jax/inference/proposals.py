@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import Matrix, RandomStream, Scalar, Seed
+from pcrlb_jax._util.angles import Angles, turned
 from pcrlb_jax.distributions import (
     Distribution,
     Factored,
@@ -23,6 +24,7 @@ from pcrlb_jax.distributions import (
     matched,
 )
 from pcrlb_jax.statespace.kernels import Proposal, State
+from pcrlb_jax.statespace.state_angles import log_density_on_circle
 from pcrlb_jax.statespace.step_context import StepContext
 
 # This share of the draws ignores the measurement. It caps every weight at ten times the
@@ -48,8 +50,9 @@ class Linearised(NamedTuple):
     def draw(self, normals: State) -> State:
         return self.motion.mean + self.shift + self.root @ normals.astype(self.shift.dtype)
 
-    def log_ratio(self, child: State) -> Scalar:
+    def log_ratio(self, child: State, angles: Angles) -> Scalar:
         """Of this density to the transition's. For Gaussian motion it holds for a singular Q."""
+        child = turned(child, self.motion.mean, angles)
         miss = self.residual - self.jacobian @ (child - self.motion.mean)
         ratio = -0.5 * (miss @ miss) - self.log_evidence
         if isinstance(self.law, Factored | Gaussian):
@@ -108,8 +111,9 @@ class _Users(NamedTuple):
     def draw(self, randomness: Array) -> State:
         return self.own._draw(randomness)
 
-    def log_ratio(self, child: State) -> Scalar:
-        return self.own._log_density(child, None) - self.law._log_density(child, None) - self.peak
+    def log_ratio(self, child: State, angles: Angles) -> Scalar:
+        own, true = (log_density_on_circle(law, child, angles) for law in (self.own, self.law))
+        return own - true - self.peak
 
 
 Guide = Linearised | _Users
@@ -163,7 +167,8 @@ class Candidate(NamedTuple):
 
 def candidate(context: StepContext, guide: Guide, child: State) -> Candidate:
     """Weigh a child that was drawn from the defensive mixture."""
-    ratio = jnp.where(guide.applies, guide.log_ratio(child), 0) + math.log(1 / DEFENSIVE - 1)
+    ratio = jnp.where(guide.applies, guide.log_ratio(child, context.model.state_angles), 0)
+    ratio += math.log(1 / DEFENSIVE - 1)
     mixture = jnp.maximum(ratio, 0) + jnp.log1p(jnp.exp(-jnp.abs(ratio))) + math.log(DEFENSIVE)
     fit = context.measurement.log_likelihood(child)
     # Only the predicted particles can show a fault of the model. This one may lie anywhere.

@@ -23,6 +23,7 @@ from pcrlb_jax._backend import (
     map_particles,
     move,
 )
+from pcrlb_jax._util.angles import Angles, wrapped
 from pcrlb_jax.inference.bootstrap import BootstrapFilter, FilterState
 from pcrlb_jax.inference.samples import (
     FilterStepInfo,
@@ -32,6 +33,7 @@ from pcrlb_jax.inference.samples import (
     reweight,
 )
 from pcrlb_jax.statespace.kernels import Purpose, State
+from pcrlb_jax.statespace.state_angles import circular_moments, unwrapped
 from pcrlb_jax.statespace.step_context import StepContext
 
 _FULL_WIDTH = 0.25  # the share of particles that must be lost for the whole bandwidth to apply
@@ -93,7 +95,9 @@ class RegularisedFilter(BootstrapFilter):
         width = self._bandwidth(context) * jnp.sqrt(jnp.clip(lost / _FULL_WIDTH, 0, 1))
         fit = context.measurement.log_likelihood
         stream = info.prediction.stream.branch(Purpose.JITTER)
-        states = _jitter(state.states, info.pairs.filtered, width, fit, stream)
+        states = _jitter(
+            state.states, info.pairs.filtered, width, fit, stream, context.model.state_angles
+        )
         return state._replace(states=states), info
 
     def update(self, prediction: PredictiveSample, context: StepContext) -> TwoSliceSample:
@@ -112,6 +116,8 @@ class RegularisedFilter(BootstrapFilter):
         self, prediction: PredictiveSample, context: StepContext, start: _Tempering
     ) -> TwoSliceSample:
         n, width, (parents, states, *_) = context.model.n, self._bandwidth(context), prediction
+        angles = context.model.state_angles
+        of_both = (*angles, *(n + index for index in angles))
 
         def fit(pair: Array) -> Scalar:
             return context.measurement.log_likelihood(pair[n:])
@@ -121,7 +127,7 @@ class RegularisedFilter(BootstrapFilter):
             weights, log_mean, _ = backend().normalised(logs, backend().largest(logs))
             stream = prediction.stream.branch(Purpose.SELECTION).turn(now.steps)
             copies = now.both.take(self.resampler.draw(weights, stream))
-            both = _jitter(copies, WeightedSample(now.both, weights), width, fit, stream)
+            both = _jitter(copies, WeightedSample(now.both, weights), width, fit, stream, of_both)
             equal = jnp.where(self.resampler.places(prediction.stream), 0.0, -jnp.inf)
             progress = now.rest - power, now.log_evidence + log_mean, now.steps + 1, now.unfinished
             return _Tempering(both, map_particles(fit, both).to_array(), equal, *progress).checked()
@@ -133,8 +139,9 @@ class RegularisedFilter(BootstrapFilter):
         logs, active = end.rest * end.log_likelihoods, end.log_ratios > -jnp.inf
         pairs = reweight(*ends, logs, active, end.log_ratios, context.measurement)
         # Tempering can walk the cloud to any outlier, so the distance counts against the fit.
-        mean, covariance = WeightedSample(states, prediction.weights).moments()
-        walked = factor(covariance).whiten @ (pairs.filtered.mean() - mean)
+        mean, covariance = circular_moments(WeightedSample(states, prediction.weights), angles)
+        walked = wrapped(unwrapped(pairs.filtered, angles).mean() - mean, angles)
+        walked = factor(covariance).whiten @ walked
         best = backend().largest(end.log_likelihoods) - walked @ walked / 2
         return pairs._replace(log_evidence=end.log_evidence + pairs.log_evidence, best=best)
 
@@ -145,16 +152,21 @@ class RegularisedFilter(BootstrapFilter):
 
 
 def _jitter(
-    copies: Particles, source: WeightedSample, width: Scalar, fit: Callable, stream: RandomStream
+    copies: Particles,
+    source: WeightedSample,
+    width: Scalar,
+    fit: Callable,
+    stream: RandomStream,
+    angles: Angles,
 ) -> Particles:
     """`copies` were drawn from `source`. None moves to where its log-likelihood `fit` is -inf."""
-    mean, covariance = source.moments()
+    mean, covariance = circular_moments(source, angles)
     parts = factor(covariance)
     # A direction that gets no noise is not shrunk either.
     shrink, spread = (1 - jnp.sqrt(1 - width**2)) * parts.root @ parts.whiten, width * parts.root
 
     def one(x: State, normals: State) -> State:
-        moved = x + (spread @ normals.astype(x.dtype) - shrink @ (x - mean))
+        moved = x + (spread @ normals.astype(x.dtype) - shrink @ wrapped(x - mean, angles))
         return jnp.where(jnp.isfinite(fit(moved)), moved, x)
 
     return move(one, copies, stream.normals(len(mean)))

@@ -24,6 +24,7 @@ from pcrlb_jax.distributions import Factored, key_of
 from pcrlb_jax.inference.resampling import Indices, resampled_weights
 from pcrlb_jax.inference.samples import FilterStepInfo, PredictiveSample, TwoSliceSample
 from pcrlb_jax.statespace.kernels import Purpose, State
+from pcrlb_jax.statespace.state_angles import log_density_on_circle
 from pcrlb_jax.statespace.transition import Transition
 
 PAIRS = ("ancestor", "full", "diagonal")
@@ -60,7 +61,7 @@ def _backward_kernel(transition: Transition, prediction: PredictiveSample) -> Ca
     def backward(child: State) -> Weights:
         def log_density(x: State) -> Array:
             law = transition(x) if noise is None else Factored(x, noise)
-            return law._log_density(child, None)
+            return log_density_on_circle(law, child, transition.model.state_angles)
 
         logs = log_before + map_particles(log_density, given).to_array()
         return backend().normalised(logs, backend().largest(logs))[0]

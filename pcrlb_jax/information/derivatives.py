@@ -5,6 +5,7 @@ closed form. The paper's Algorithm 2 takes it at the filter's own pairs and the 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,6 +35,7 @@ from pcrlb_jax.information.means import (
 )
 from pcrlb_jax.statespace.kernels import Purpose, State, Step
 from pcrlb_jax.statespace.measurement import Measurement
+from pcrlb_jax.statespace.state_angles import log_density_on_circle
 from pcrlb_jax.statespace.transition import Transition
 
 
@@ -111,7 +113,8 @@ def observed_information(samples: StepSamples) -> StepInformation:
     centre, still = _pathwise_jacobian(transition, samples.parents.at(samples.typical), seed)
 
     def at_pair(x: State, after: State) -> list[Matrix]:
-        return _blocks(transition, x, after, centre, lambda law, v: law._log_density(v, None))
+        density = partial(log_density_on_circle, angles=transition.model.state_angles)
+        return _blocks(transition, x, after, centre, density)
 
     def mean(parents: Particles, children: Particles, weights: Weights) -> list[Matrix]:
         return expect_on_support(at_pair, weights, parents, children)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcrlb_jax._util import InputError
+from pcrlb_jax._util import InputError, is_traced
 from pcrlb_jax.distributions import Gaussian
 from pcrlb_jax.models._motion import white_acceleration
 from pcrlb_jax.statespace.constructors import additive
@@ -32,8 +32,9 @@ def ballistic(case: int = 1, scan: float | None = 2.0) -> Model:
     Args:
         case: 1 to 4. Cases 2 and 4 have five times the process noise variance; cases 3 and 4 have
             five times the radar's standard deviations.
-        scan: the seconds that every step lasts; `times` then only labels the rows. With None, each
-            step lasts as long as `times` says.
+        scan: the seconds that every step lasts; `times` then only labels the rows. Without
+            them, a result's `times` count the scans, and its table and plot show seconds. With
+            None, each step lasts as long as `times` says.
 
     Example:
         >>> pcrlb.models.ballistic(case=2).names
@@ -44,6 +45,7 @@ def ballistic(case: int = 1, scan: float | None = 2.0) -> Model:
     gamma, range_sd, elevation_sd = _CASES[case]
     speed, heading = 2290.0, math.radians(190)
     start = [232e3, speed * math.cos(heading), 88e3, speed * math.sin(heading)]
+    time = "s" if scan is None else "" if is_traced(scan) else f"{float(scan)!r} s"
     return additive(
         _fall,
         _radar,
@@ -59,6 +61,8 @@ def ballistic(case: int = 1, scan: float | None = 2.0) -> Model:
         },
         angles=[1],
         names=["x", "vx", "h", "vh"],
+        measurement_names=["range", "elevation"],
+        units={"x": "m", "vx": "m/s", "h": "m", "vh": "m/s", "beta": "kg/(m s²)", "time": time},
     )
 
 

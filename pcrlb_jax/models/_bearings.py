@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcrlb_jax.models._motion import NAMES, coast, coasting_noise, planar_prior, sensor_positions
+from pcrlb_jax.models._motion import (
+    NAMES,
+    UNITS,
+    coast,
+    coasting_noise,
+    gaussian_prior,
+    sensor_positions,
+)
 from pcrlb_jax.statespace.constructors import additive
 from pcrlb_jax.statespace.kernels import Step
 from pcrlb_jax.statespace.model import Model
@@ -47,8 +54,10 @@ def bearings_only(
         bearings,
         Q=coasting_noise,
         R=lambda step: step.params["bearing_sd"] ** 2,
-        prior=planar_prior(prior_mean, prior_variance),
+        prior=gaussian_prior(prior_mean, prior_variance, NAMES),
         params={"q": q, "bearing_sd": bearing_sd},
         angles=range(sensors),
         names=NAMES,
+        measurement_names=[f"bearing_{index}" for index in range(sensors)],
+        units=UNITS,
     )

@@ -1,5 +1,6 @@
-"""Motion in a plane, with the state `[x, vx, y, vy]`."""
+"""What the ready-made models share, such as motion in a plane with the state `[x, vx, y, vy]`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from pcrlb_jax.distributions import Gaussian
 from pcrlb_jax.statespace.kernels import Step
 
 NAMES = ("x", "vx", "y", "vy")
+UNITS = {"x": "m", "vx": "m/s", "y": "m", "vy": "m/s", "time": "s"}
 
 
 def white_acceleration(dt: Float[Array, ""]) -> Float[Array, "4 4"]:
@@ -30,13 +32,6 @@ def coasting_noise(step: Step) -> Float[Array, "4 4"]:
     return step.params["q"] * white_acceleration(step.dt)
 
 
-def planar_prior(mean: Any, variance: Any) -> Gaussian:
-    """Return the Gaussian prior of (x, vx, y, vy), or refuse its mean."""
-    if (shape := shape_of(mean)) != (4,):
-        raise InputError(f"prior_mean has shape {shape}. Give [x, vx, y, vy].")
-    return Gaussian(mean, variance)
-
-
 def shape_of(value: Any) -> tuple[int, ...]:
     """Return a value's shape, even that of a list which holds traced numbers."""
     return np.shape(jax.tree.map(lambda leaf: np.empty(np.shape(leaf)), value))
@@ -50,3 +45,18 @@ def sensor_positions(step: Step, count: int | None = None) -> Float[Array, "K 2"
         whose = "anchors'" if count is None else f"{count} sensors'"
         raise InputError(f"inputs {found}. Give the {whose} (x, y) for each step.")
     return u.reshape(-1, 2)
+
+
+def input_row(step: Step, usual: Any, meaning: str) -> Float[Array, " k"]:
+    """Return this step's row of `inputs`, which has as many entries as the `usual` one, or that."""
+    usual = jnp.atleast_1d(jnp.asarray(usual, float))
+    if step.u is not None and step.u.size != usual.size:
+        raise InputError(f"inputs has rows of shape {step.u.shape}. Give {meaning} for each step.")
+    return usual if step.u is None else step.u.ravel().astype(float)
+
+
+def gaussian_prior(mean: Any, variance: Any, names: Sequence[str]) -> Gaussian:
+    """Return the Gaussian prior of these components, or refuse its mean."""
+    if (shape := shape_of(mean)) != (len(names),):
+        raise InputError(f"prior_mean has shape {shape}. Give [{', '.join(names)}].")
+    return Gaussian(mean, variance)

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcrlb_jax.models._motion import NAMES, coast, coasting_noise, planar_prior, sensor_positions
+from pcrlb_jax.models._motion import (
+    NAMES,
+    UNITS,
+    coast,
+    coasting_noise,
+    gaussian_prior,
+    sensor_positions,
+)
 from pcrlb_jax.statespace.constructors import additive
 from pcrlb_jax.statespace.kernels import Step
 from pcrlb_jax.statespace.model import Model
@@ -40,9 +47,10 @@ def ranging(
         _ranges,
         Q=coasting_noise,
         R=R,
-        prior=planar_prior(prior_mean, prior_variance),
+        prior=gaussian_prior(prior_mean, prior_variance, NAMES),
         params={"q": q},
         names=NAMES,
+        units=UNITS,
     )
 
 

@@ -61,6 +61,8 @@ def terrain(
         prior=Gaussian(prior_mean, prior_variance),
         params={"q": q, "height_sd": height_sd, "relief": relief, "spacing": spacing},
         names=["x", "y"],
+        measurement_names=["height"],
+        units=["m", "m"],
     )
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from pcrlb_jax._util import InputError
 from pcrlb_jax.distributions import Gaussian
-from pcrlb_jax.models._motion import shape_of, white_acceleration
+from pcrlb_jax.models._motion import UNITS, shape_of, white_acceleration
 from pcrlb_jax.statespace.constructors import additive
 from pcrlb_jax.statespace.kernels import Step
 from pcrlb_jax.statespace.model import Model
@@ -51,6 +51,8 @@ def coordinated_turn(
         params={"q": q, "q_turn": q_turn, "range_sd": range_sd, "bearing_sd": bearing_sd},
         angles=[1],
         names=["x", "vx", "y", "vy", "omega"],
+        measurement_names=["range", "bearing"],
+        units=UNITS | {"omega": "rad/s"},
     )
 
 

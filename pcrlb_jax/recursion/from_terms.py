@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import Matrix, call, eliminated, factor
-from pcrlb_jax._util import DOUBTS, InputError, arrays, poison, row_of, slack, warn
+from pcrlb_jax._util import InputError, arrays, low_precision, poison, row_of, slack, warn
+from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.step import Terms, pcrlb_step, run_recursion
 
 
@@ -19,7 +20,8 @@ def covariance_recursion(prior: Any, terms: Terms) -> Float[Array, "T+1 n n"]:
     It works under `jax.jit`, `vmap` and `grad`. There, unusable terms give NaN and no error.
 
     Args:
-        prior: `(n, n)`, the inverse of the prior's information. It may be singular.
+        prior: `(n, n)`, the inverse of the prior's information. It may be singular, or have
+            infinite variances.
         terms: each of shape `(T, n, n)`, or `(n, n)` if it is the same at every step.
 
     Example:
@@ -41,8 +43,11 @@ def covariance_recursion(prior: Any, terms: Terms) -> Float[Array, "T+1 n n"]:
             f"prior has shape {prior.shape}, and the terms {shapes}. Give a prior of shape (n, n), "
             "and terms of shape (T, n, n) or (n, n), at least one of them with the axis T."
         )
+    infinite = np.isposinf(np.diag(prior)) if isinstance(prior, np.ndarray) else np.zeros(0, bool)
+    prior = np.where(infinite[:, None] | infinite, 0, prior) if infinite.any() else prior
     args = arrays.in_working_precision((prior, Terms(**given)))
-    covariances, usable, imprecise = call(_checked, False, *args, shape)
+    statics = shape, tuple(np.flatnonzero(infinite).tolist())
+    covariances, usable, imprecise = call(_checked, False, *args, *statics)
     if not arrays.is_traced(covariances):
         if not usable.all():
             raise InputError(
@@ -50,19 +55,24 @@ def covariance_recursion(prior: Any, terms: Terms) -> Float[Array, "T+1 n n"]:
                 "finite, with all but F symmetric and positive semi-definite."
             )
         if imprecise.any():
-            warn(DOUBTS["low_precision"].format(where=f"step {imprecise.argmax()}"))
+            warn(low_precision(int(imprecise.argmax())))
     return covariances
 
 
-def _checked(prior: Matrix, terms: Terms, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+def _checked(
+    prior: Matrix, terms: Terms, shape: tuple[int, ...], infinite: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
     terms = jax.tree.map(lambda each: jnp.broadcast_to(each, shape), terms)
     step = partial(pcrlb_step, solve=eliminated)
-    found = run_recursion(prior[None], row_of(terms, np.s_[:, None]), step)
-    covariances, valid = found.covariances[:, 0], jax.vmap(lambda matrix: factor(matrix).valid)
+    found = run_recursion(
+        diffuse.with_infinite(prior[None], infinite), row_of(terms, np.s_[:, None]), step
+    )
+    rows = row_of(found.covariances, np.s_[:, 0])
+    covariances, valid = diffuse.finite_part(rows), jax.vmap(lambda matrix: factor(matrix).valid)
     # A mean of Hessians may be indefinite, so C and I need only leave a covariance.
     usable = valid(terms.Q) & _is_symmetric(terms.C) & _is_symmetric(terms.I)
     usable = jnp.cumsum(~(jnp.pad(usable, (1, 0), constant_values=True) & valid(covariances))) == 0
-    return poison(~usable)[:, None, None] * covariances, usable, found.imprecise
+    return poison(~usable)[:, None, None] * diffuse.as_array(rows), usable, found.imprecise
 
 
 def _is_symmetric(rows: Float[Array, "T n n"]) -> Bool[Array, " T"]:

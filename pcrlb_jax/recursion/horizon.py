@@ -6,7 +6,7 @@ a batch of B recursions. They solve without LAPACK, since several run at once.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import eliminated, gram, sandwich
 from pcrlb_jax._util import prepended, row_of
+from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.step import Terms, pcrlb_step, run_recursion
 from pcrlb_jax.recursion.updates import (
-    conditioned,
     information_update,
     noise_free_update,
     null_space_component,
@@ -33,7 +33,7 @@ class _Later(NamedTuple):
     span: Float[Array, "*batch n n"] | None  # it is infinite on this matrix's range
 
 
-def covariances_at_lead(prior: Array, terms: Terms, lead: int) -> tuple[Rows, Array]:
+def covariances_at_lead(prior: Any, terms: Terms, lead: int) -> tuple[Any, Array]:
     """Return the bounds in which row k is given y_{1:k+lead}, and the error from rounding."""
     filtered = run_recursion(prior, terms, _step)
     if lead == 0:
@@ -44,21 +44,22 @@ def covariances_at_lead(prior: Array, terms: Terms, lead: int) -> tuple[Rows, Ar
 
 def _predicted(filtered: Rows, terms: Terms, ahead: int) -> tuple[Array, Array]:
     """All rows take their steps without measurements side by side."""
-    blind, rows = replace(terms, I=jnp.zeros_like(terms.I)), jnp.arange(len(filtered))
+    blind, rows = replace(terms, I=jnp.zeros_like(terms.I)), jnp.arange(len(terms.F) + 1)
 
     def step(P: Array, offset: Array) -> tuple[Array, Array]:
         own, real = _at(blind, rows + offset)
         moved, error = _step(P, own)
-        return jnp.where(real, moved, P), error * real[:, 0, 0]
+        return jax.tree.map(partial(jnp.where, real), moved, P), error * real[:, 0, 0]
 
-    start = _flat(filtered[jnp.maximum(rows - ahead, 0)])
+    start = _flat(row_of(filtered, jnp.maximum(rows - ahead, 0)))
     found = run_recursion(start, jnp.arange(-ahead, 0), jax.checkpoint(step))
     return found.last, found.rounding.max(axis=0)
 
 
 def _smoothed(filtered: Rows, terms: Terms, lag: int) -> tuple[Array, Array]:
     """By a backward information filter. Unlike Rauch's form, it needs no inverse of F or of P."""
-    back, rows, zeros = jax.vmap(_back), jnp.arange(len(filtered)), jnp.zeros_like(filtered)
+    zeros = jnp.zeros_like(diffuse.finite_part(filtered))
+    back, rows = jax.vmap(_back), jnp.arange(len(zeros))
     nothing = _Later(zeros, None if terms.infinite_information_range is None else zeros)
 
     def along(later: _Later, terms: Terms) -> tuple[_Later, _Later]:
@@ -68,14 +69,14 @@ def _smoothed(filtered: Rows, terms: Terms, lag: int) -> tuple[Array, Array]:
         own, real = _at(terms, rows + offset)
         return jax.tree.map(lambda x: jnp.where(real, x, 0), back(later, own)), None
 
-    if lag == len(filtered) - 1:
+    if lag == len(rows) - 1:
         later = prepended(*jax.lax.scan(along, row_of(nothing, 0), terms, reverse=True))
-        later = jax.tree.map(_flat, later)
+        later = _flat(later)
     else:
-        start = jax.tree.map(_flat, nothing)
+        start = _flat(nothing)
         later, _ = jax.lax.scan(jax.checkpoint(side_by_side), start, jnp.arange(lag), reverse=True)
-    P = conditioned(_flat(filtered), later.span)
-    return jax.vmap(partial(information_update, solve=eliminated))(P, later.information)
+    P = diffuse.conditioned(_flat(filtered), later.span)
+    return jax.vmap(diffuse.information_update)(P, later.information)
 
 
 def _back(later: _Later, terms: Terms) -> _Later:
@@ -97,5 +98,6 @@ def _at(terms: Terms, steps: Array) -> tuple[Terms, Bool[Array, "rows×B 1 1"]]:
     return jax.tree.map(lambda x: _flat(x[jnp.clip(steps, 0, length - 1)]), terms), real
 
 
-def _flat(rows: Float[Array, "rows B n n"]) -> Float[Array, "rows×B n n"]:
-    return jax.lax.collapse(rows, 0, 2)
+def _flat(rows: Any) -> Any:
+    """Turn the axes (rows, B) of each array into one."""
+    return jax.tree.map(lambda each: jax.lax.collapse(each, 0, 2), rows)

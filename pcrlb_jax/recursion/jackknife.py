@@ -99,3 +99,15 @@ def standard_error(rmse: Float[Array, "replicates *shape"], sizes: Sizes) -> Arr
         # A degenerate filter's bias falls about as 1/√N, and a healthy one's faster.
         variance += ((rmse[-1] - rmse[-2]) / (sizes.thinning**0.5 - 1)) ** 2
     return safe_sqrt(variance)
+
+
+def error_correlation(rmse: Float[Array, "replicates rows n"], sizes: Sizes) -> Array:
+    """Return how the errors of `standard_error` are correlated between the n components."""
+    size = sizes.groups
+    parts = rmse[1 : size + 1] - rmse[0] if size > 1 else 0 * rmse
+    parts = (parts - parts.mean(axis=0)) * (1 - 1 / size) ** 0.5
+    if sizes.reruns:
+        parts = jnp.vstack([parts, (rmse[-1:] - rmse[-2]) / (sizes.thinning**0.5 - 1)])
+    lengths = safe_sqrt(jnp.sum(parts**2, axis=0))
+    parts /= jnp.where(lengths > 0, lengths, 1)
+    return jnp.einsum("rti,rtj->tij", parts, parts)

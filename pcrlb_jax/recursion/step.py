@@ -9,7 +9,6 @@ own, and those that give its error bars.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,13 +16,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import eliminated, product, sandwich, solved
+from pcrlb_jax._backend import product, solved
 from pcrlb_jax._util import prepended
+from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.updates import (
     ROUNDING_ALLOWED,
     Solve,
-    conditioned,
-    information_update,
     update_predict_update,
 )
 
@@ -57,8 +55,8 @@ class Terms(eqx.Module):
 class Recursion(NamedTuple):
     """The result of B recursions over T steps."""
 
-    covariances: Float[Array, "T+1 B n n"]
-    last: Float[Array, "B n n"]
+    covariances: Any  # (T + 1, B, n, n); `Diffuse`, if the prior is
+    last: Any
     rounding: Float[Array, "T+1 B"]  # the relative error that it may add to a variance
 
     @property
@@ -67,17 +65,21 @@ class Recursion(NamedTuple):
         return ~(self.rounding[:, 0] < ROUNDING_ALLOWED)
 
 
-def pcrlb_step(P: Covariances, terms: Terms, solve: Solve = solved) -> tuple[Covariances, Array]:
+def pcrlb_step(P: Any, terms: Terms, solve: Solve = solved) -> tuple[Any, Array]:
     """Advance B bounds by one step. The second result is the error that rounding may add."""
 
     def predict(P: Covariances) -> Covariances:
         return terms.Q + product(product(terms.F, P), terms.F.mT)
 
-    P = conditioned(P, terms.infinite_information_range)
+    P = diffuse.conditioned(P, terms.infinite_information_range)
+    if isinstance(P, diffuse.Diffuse):  # the same three operations, with infinite variances
+        P, first = jax.vmap(diffuse.information_update)(P, terms.C)
+        P, second = _kalman_step(P, (terms.F, terms.Q, terms.I))
+        return P, first + second
     return update_predict_update(P, terms.C, predict, terms.I, solve)
 
 
-def run_recursion(prior: Covariances, terms: Any, step: Callable = pcrlb_step) -> Recursion:
+def run_recursion(prior: Any, terms: Any, step: Callable = pcrlb_step) -> Recursion:
     """Run B recursions from their `prior`. The terms have axes (T, B), or are what `step` takes."""
 
     def advance(P: Covariances, row: Any) -> tuple[Covariances, tuple[Covariances, Array]]:
@@ -88,11 +90,11 @@ def run_recursion(prior: Covariances, terms: Any, step: Callable = pcrlb_step) -
     return Recursion(prepended(prior, later), last, jnp.pad(rounding, ((1, 0), (0, 0))))
 
 
-def kalman_recursion(prior: Covariances, F: Array, Q: Array, I: Array) -> Recursion:
+def kalman_recursion(prior: Any, F: Array, Q: Array, I: Array) -> Recursion:
     """Run B recursions with C = 0, which are a Kalman filter's. The terms have axes (T, B)."""
+    return run_recursion(prior, (F, Q, I), _kalman_step)
 
-    def step(P: Covariances, row: tuple[Array, Array, Array]) -> tuple[Covariances, Array]:
-        F, Q, I = row
-        return jax.vmap(partial(information_update, solve=eliminated))(Q + sandwich(F, P), I)
 
-    return run_recursion(prior, (F, Q, I), step)
+def _kalman_step(P: Any, terms: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+    F, Q, I = terms
+    return jax.vmap(diffuse.information_update)(diffuse.transformed(F, P, Q), I)

@@ -84,14 +84,6 @@ def noise_free_update(P: Matrix, span: Matrix) -> NoiseFreeUpdate:
     return NoiseFreeUpdate(result, keep, parts.whiten @ rows, parts.null @ rows)
 
 
-def conditioned(P: Float[Array, "B n n"], span: Float[Array, "B n n"] | None) -> Array:
-    """Return each covariance after its `noise_free_update`. None stands for a range of zero."""
-    if span is None:
-        return P
-    update = jax.vmap(noise_free_update)
-    return backend().cond((span > 0).any(), lambda: update(P, span).covariance, lambda: P)
-
-
 def null_space_component(D: Matrix, F: Matrix, null: Matrix) -> Matrix:
     """Return a matrix whose range is where `D` leaves the range of Q by more than rounding."""
     D, F, null = jax.lax.stop_gradient((D, F, null))

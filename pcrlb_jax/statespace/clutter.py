@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from pcrlb_jax._backend import RandomStream, WeightedSample, log_of
 from pcrlb_jax._util import row_of
+from pcrlb_jax._util.angles import turned
 from pcrlb_jax.distributions import Mask, Value, log_peak, masked
 from pcrlb_jax.statespace.detection import MissedDetections
 from pcrlb_jax.statespace.kernels import Additive, State, Step
@@ -84,7 +85,7 @@ class Cluttered(MissedDetections):
         order = jnp.arange(rows)[:, None]
         scan = jnp.where((order == place) & ~jnp.isnan(y), y, false)
         scan = self.model.wrap(jnp.where(order < counts, scan, jnp.nan))
-        within = y - self.model.turns(y - (low + high) / 2)
+        within = turned(y, (low + high) / 2, self.model.angles)
         outside = ((within < low) | (within > high)) & (expected @ self.masks > 0)
         faults = {"too_many_candidates": (counts > rows).any(), "outside_region": outside.any()}
         return Report(scan, (ingredients, expected), faults)

@@ -10,10 +10,10 @@ import numpy as np
 
 from pcrlb_jax._util import InputError, Numbers, arrays, named_params
 from pcrlb_jax.distributions import jointly
-from pcrlb_jax.statespace.constructors import continuous
-from pcrlb_jax.statespace.kernels import State, Step, as_function
+from pcrlb_jax.statespace.kernels import State, Step, as_function, continuous_law
 from pcrlb_jax.statespace.model import Model, require_model
 from pcrlb_jax.statespace.modes import Modes
+from pcrlb_jax.statespace.prior_function import PriorFunction
 from pcrlb_jax.statespace.sensors import Clutter, Detector
 from pcrlb_jax.statespace.unknown import Unknown
 
@@ -36,9 +36,9 @@ def with_unknown(model: Model, priors: Mapping[str, Any]) -> Model:
     """
     require_model(model)
     _require_first_time("with_unknown", model._unknown)
-    shapes, laws = _shapes_in_params("priors", priors, model), [model.prior]
+    shapes, laws = _shapes_in_params("priors", priors, model), []
     for name, shape in shapes.items():
-        laws.append(continuous(f"priors[{name!r}]", priors[name]))
+        laws.append(continuous_law(f"priors[{name!r}]", priors[name], may_be_diffuse=True))
         if laws[-1]._size != math.prod(shape):
             raise InputError(
                 f"priors[{name!r}] draws {laws[-1]._size} numbers, but that parameter has shape "
@@ -47,11 +47,15 @@ def with_unknown(model: Model, priors: Mapping[str, Any]) -> Model:
     unknown = Unknown(len(model.names), tuple(shapes.items()))
     if shared := set(unknown.names) & set(model.names):
         raise InputError(f"priors names {min(shared)!r}, as the state does. Rename one of them.")
+    if isinstance(model.prior, PriorFunction):
+        prior = dataclasses.replace(model.prior, unknown=tuple(laws))
+    else:
+        prior = jointly([model.prior, *laws])
     return dataclasses.replace(
         model,
         _transition=unknown.reading(model._transition, moves=True),
         _measurement=unknown.reading(model._measurement, moves=False),
-        prior=jointly(laws),
+        prior=prior,
         names=model.names + unknown.names,
         _unknown=unknown,
     )
@@ -140,12 +144,15 @@ def with_modes(
     return dataclasses.replace(model, params=params, _modes=Modes(chain, tuple(shapes)))
 
 
-def with_outputs(model: Model, outputs: Mapping[str, Callable[[State, Step], Any]]) -> Model:
+def with_outputs(
+    model: Model, outputs: Mapping[str, Callable[[State, Step], Any]], *, units: Any = None
+) -> Model:
     """The same model, with functions of its state that `Bound.outputs` then bounds.
 
     Args:
         outputs: a name for each smooth function of `(x, step)`, which returns a number or an
             array. For the prior's row, `step.k` and `step.dt` are 0, and `step.u` is the first.
+        units: a string for each output, or a dict by their names.
 
     Example:
         >>> speed = lambda x, step: jnp.hypot(x[1], x[3])
@@ -157,7 +164,8 @@ def with_outputs(model: Model, outputs: Mapping[str, Callable[[State, Step], Any
     _require_first_time("with_outputs", model._outputs or None)
     _require_names("outputs", outputs, "{'speed': lambda x, step: ...}")
     functions = tuple(as_function(f"outputs[{name!r}]", each) for name, each in outputs.items())
-    return dataclasses.replace(model, _outputs=functions, _output_names=tuple(outputs))
+    own = {"_outputs": functions, "_output_names": tuple(outputs)}
+    return dataclasses.replace(model, **own, _units=model._units.added(units, tuple(outputs)))
 
 
 def _require_first_time(name: str, earlier: Any) -> None:
@@ -184,6 +192,8 @@ def _shapes_in_params(argument: str, given: Any, model: Model) -> dict[str, tupl
                 f"{name!r} cannot be both unknown and switched by modes. Make it the product of "
                 "two parameters, one of each kind."
             )
+    if isinstance(model.prior, PriorFunction):
+        model.prior.require_unread(argument, list(given), model.params)
     return {name: known[name].shape for name in given}
 
 

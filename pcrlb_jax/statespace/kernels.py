@@ -17,6 +17,7 @@ from pcrlb_jax.distributions import (
     Factored,
     Gaussian,
     adopt,
+    diffuse_components,
     transform,
     working,
 )
@@ -210,3 +211,24 @@ def one_state(x: Any, n: int) -> State:
             f"x has shape {state.shape}. Give one state, {(n,)}; use jax.vmap for many."
         )
     return state
+
+
+def continuous_law(name: str, given: Any, may_be_diffuse: bool = False) -> Distribution:
+    """Return the distribution that was given as the argument `name`, unless it draws counts."""
+    law = adopt(name, given)
+    if law._discrete:
+        raise InputError(
+            f"{name} draws whole numbers, so it has no density to differentiate. Give a continuous "
+            "distribution. For counts as measurements, use pcrlb.general."
+        )
+    return law if may_be_diffuse else require_proper(name, law)
+
+
+def require_proper(name: str, law: Distribution) -> Distribution:
+    """Return the distribution of a noise, unless it has an infinite variance."""
+    if diffuse_components(law):
+        raise InputError(
+            f"{name} has an infinite variance, which only a prior may have. Give a finite one. "
+            "For a sensor that does not report, use measured=, or NaN in y."
+        )
+    return law

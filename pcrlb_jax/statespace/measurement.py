@@ -20,6 +20,7 @@ from pcrlb_jax._backend import (
     map_particles,
 )
 from pcrlb_jax._util import arrays
+from pcrlb_jax._util.angles import turned
 from pcrlb_jax.distributions import (
     Distribution,
     Factored,
@@ -101,7 +102,7 @@ class Measurement(eqx.Module):
         """Return `y`, with its angles turned to within π of the distribution's centre."""
         if not self.model.angles:
             return self.y
-        near = self.y - self.model.turns(self.y - law._centre)
+        near = turned(self.y, law._centre, self.model.angles)
         admitted = law._admits(near)  # a circular density takes angles within ±π alone
         return near if admitted is True else jnp.where(admitted, near, self.model.wrap(self.y))
 

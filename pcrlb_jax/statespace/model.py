@@ -9,22 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcrlb_jax._util import InputError, blamed, is_concrete, usual_rules
+from pcrlb_jax._util import InputError, Units, blamed, is_concrete, usual_rules
 from pcrlb_jax.distributions import Distribution, Foreign
 from pcrlb_jax.statespace.kernels import Additive, Kernel, State, Step, one_state
 from pcrlb_jax.statespace.modes import Modes
+from pcrlb_jax.statespace.prior_function import PriorFunction
 from pcrlb_jax.statespace.sensors import Detector
+from pcrlb_jax.statespace.state_dependent import StateDependent
 from pcrlb_jax.statespace.unknown import Unknown
 
 
 class Model(eqx.Module):
-    """A state-space model, and a pytree. Build one with `additive`, `general` or `nonadditive`.
+    """A state-space model, and a pytree. Build one with `additive` or another constructor.
 
     Attributes:
         prior: the distribution of the state before the first step, on vectors of shape `(n,)`.
         params: what its functions get as `step.params`.
         names: the n components of the state.
         angles: the indices of the measurement components that wrap at ±π.
+        state_angles: the indices of the state's components that are angles.
+        measurement_names: the m components of the measurement, or nothing if they have no names.
 
     Example:
         >>> model = pcrlb.models.ballistic()
@@ -44,6 +48,15 @@ class Model(eqx.Module):
     _detector: Detector | None = None
     _outputs: tuple[Callable[[State, Step], Any], ...] = ()
     _output_names: tuple[str, ...] = eqx.field(static=True, default=())
+    state_angles: tuple[int, ...] = eqx.field(static=True, default=())
+    measurement_names: tuple[str, ...] = eqx.field(static=True, default=())
+    _units: Units = eqx.field(static=True, default=Units())
+    _accuracy: Callable[[State, Step], Any] | None = None  # the check of an integrated motion
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each component that has one, and of "time"."""
+        return self._units.as_dict()
 
     def transition(self, x: Any, step: Step | None = None, mode: int | None = None) -> Distribution:
         """Return the distribution of the state after `x`, which has `sample` and `log_prob`.
@@ -75,13 +88,19 @@ class Model(eqx.Module):
             return kernel(one_state(x, len(self.names)), step._replace(params=params))
 
     def __repr__(self) -> str:
-        parts = {"names": self.names, "prior": self.prior}
+        prior = self.prior.at(self.params) if isinstance(self.prior, PriorFunction) else self.prior
+        parts: dict[str, Any] = {"names": self.names, "prior": prior}
         for kernel in (self._transition, self._measurement):
+            kernel = kernel.function if isinstance(kernel.function, StateDependent) else kernel
             parts[kernel.name] = kernel.function
-            parts |= {kernel.noise_name: kernel.noise} if isinstance(kernel, Additive) else {}
+            if isinstance(kernel, Additive | StateDependent):
+                parts[kernel.noise_name] = getattr(kernel.noise, "value", kernel.noise)
         others = {
             "params": self.params,
             "angles": self.angles or None,
+            "state_angles": self.state_angles or None,
+            "measurement_names": self.measurement_names or None,
+            "units": self.units or None,
             "unknown": self._unknown and self._unknown.names,
             "modes": self._modes,
             "detection": self._detector,
@@ -123,8 +142,8 @@ def require_model(model: Any) -> None:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         raise InputError(
-            f"model is a {type(model).__name__}. Build one with pcrlb.additive, general or "
-            "nonadditive, or call a ready-made one, as in pcrlb.models.ballistic()."
+            f"model is a {type(model).__name__}. Build one with pcrlb.additive, continuous, "
+            "general or nonadditive, or call a ready-made one, as in pcrlb.models.ballistic()."
         )
 
 

@@ -21,6 +21,7 @@ from pcrlb_jax._backend import (
 from pcrlb_jax._util import all_finite, row_of, tabulate
 from pcrlb_jax.distributions import Factored, Gaussian, equivalent_covariance
 from pcrlb_jax.statespace.kernels import Step
+from pcrlb_jax.statespace.state_angles import undeclared_angles
 from pcrlb_jax.statespace.step_context import StepContext, step_context
 from pcrlb_jax.statespace.traced import TracedModel
 
@@ -59,6 +60,7 @@ class Shared(NamedTuple):
     Q: Float[Array, "T n n"] | None
     Q_factor: Factor | None
     faults: Float[Array, "T+1 kinds"]
+    blamed: dict[str, Bool[Array, " n"]]  # the components that some of those faults are about
 
 
 class RunContext(NamedTuple):
@@ -155,8 +157,13 @@ class Record(NamedTuple):
         return jax.tree.map(total, means)
 
 
-def share(model: TracedModel, steps: Step, key: PRNGKeyArray, same_Q: bool) -> Shared:
-    """Draw the seeds, factor the prior and any shared Q, and find the faults of no one record."""
+def share(
+    model: TracedModel, steps: Step, key: PRNGKeyArray, same_Q: bool, jumps: Any = None
+) -> Shared:
+    """Draw the seeds, factor the prior and any shared Q, and find the faults of no one record.
+
+    `jumps` flags any components that were seen to jump by 2π in given states.
+    """
     sampled = model.findings.prior.sampled  # then any covariance can stand in
     prior = jnp.eye(model.n) if sampled else equivalent_covariance(model.prior, 0)
     Q = jax.vmap(model.process_noise)(steps) if same_Q else None
@@ -171,7 +178,12 @@ def share(model: TracedModel, steps: Step, key: PRNGKeyArray, same_Q: bool) -> S
         chain = model.modes.chain
         sound = (chain >= 0).all() & (jnp.abs(chain.sum(axis=1) - 1) < _SUMS_TO_ONE).all()
         faults["invalid_modes"] = (jnp.arange(len(dt)) == 1) & ~sound
+    if model.findings.may_wrap and len(model.state_angles) < model.n:
+        found = undeclared_angles(model, row_of(steps, jnp.argmax(steps.dt)))
+        jumps = found if jumps is None else found | jumps
+    blamed = {} if jumps is None else {"undeclared_angle": jumps}
+    faults |= {kind: (jnp.arange(len(dt)) == 0) & flags.any() for kind, flags in blamed.items()}
     seeds = jax.random.bits(key, (3, 2), jnp.uint32)
     known = (None, None) if sampled else (prior, row_of(factors, 0))
     Q_factor = row_of(factors, np.s_[1:]) if same_Q else None
-    return Shared(seeds, *known, Q, Q_factor, tabulate(faults))
+    return Shared(seeds, *known, Q, Q_factor, tabulate(faults), blamed)

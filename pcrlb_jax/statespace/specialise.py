@@ -32,13 +32,13 @@ class _CovOf(eqx.Module):
         return self.law(jnp.zeros(self.n), step).cov
 
 
-def traits_of(part: str, law: Distribution, information: str) -> Traits:
+def traits_of(part: str, law: Distribution, information: str, has_formula: bool = True) -> Traits:
     """Return the traits of the prior, transition or measurement whose distribution this is."""
-    closed = isinstance(law, Parametric)
+    closed = has_formula and isinstance(law, Parametric)
     if information == "closed" and not closed:
         raise InputError(
-            f"information is 'closed', but the {part} has no closed form. Gaussian, StudentT, "
-            "Laplace, Poisson and a pcrlb.ClosedForm have one. Choose 'auto', 'score' or 'hessian'."
+            f"information is 'closed', but the {part} has no closed form. docs/noise.md lists "
+            "those that have one. Choose 'auto', 'score' or 'hessian'."
         )
     if closed and (information == "auto" or part == "prior"):
         information = "closed"
@@ -50,7 +50,13 @@ def traits_of(part: str, law: Distribution, information: str) -> Traits:
 def kernel_traits(part: str, kernel: Kernel, x: State, step: Step, information: str) -> Traits:
     """Return a kernel's traits, among them whether it is additive however it was written."""
     law = kernel(x, step)
-    traits = traits_of(part, law, information)
+    if law._support is not None and not ignores(lambda x: kernel(x, step)._support, x):
+        raise InputError(
+            f"{kernel.name} has trials that depend on the state, and a whole number has no "
+            "derivative. Let the probability depend on it, or use Poisson or NegativeBinomial."
+        )
+    covered = law._outside_formula is None or ignores(lambda x: kernel(x, step)._outside_formula, x)
+    traits = traits_of(part, law, information, covered)
     additive = not traits.sampled and isinstance(law, Gaussian)
     if additive and not isinstance(kernel, Additive):
         with blamed(kernel.name, "It must work under jax.vmap."):

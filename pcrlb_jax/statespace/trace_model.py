@@ -21,6 +21,7 @@ from pcrlb_jax.statespace.kernels import Additive, Kernel, State, Step, require_
 from pcrlb_jax.statespace.lint_model import lint_function, require_repeatable
 from pcrlb_jax.statespace.model import Model
 from pcrlb_jax.statespace.specialise import kernel_traits, specialise, traits_of
+from pcrlb_jax.statespace.state_angles import may_wrap
 from pcrlb_jax.statespace.traced import Findings, TracedModel
 from pcrlb_jax.statespace.unknown import entries
 from pcrlb_jax.statespace.validate_extensions import (
@@ -78,6 +79,7 @@ def _findings(
     return Findings(
         reads_time=time in sources(jaxpr, jaxpr.outvars),
         ignores_durations=time not in of_motion and duration not in of_motion,
+        may_wrap=any(may_wrap(eqn) for eqn in jaxpr.eqns if not of_motion.isdisjoint(eqn.outvars)),
         has_hypot=holds_hypot(program),
         has_logarithm=holds_logarithm(program) and not is_affine_in(jaxpr, state),
         **learnt,
@@ -129,6 +131,11 @@ def _checked_laws(model: TracedModel, x: State, step: Step) -> tuple[Distributio
         raise InputError(
             f"angles is {model.angles}, but {model.measurement.name} returns shape "
             f"{(seen._size,)}. Give indices of the measurement, from 0 to {seen._size - 1}."
+        )
+    if len(model.measurement_names) not in (0, seen._size):
+        raise InputError(
+            f"measurement_names has {len(model.measurement_names)} names, but "
+            f"{model.measurement.name} returns shape {(seen._size,)}. Give one for each component."
         )
     return after, seen
 

@@ -1,17 +1,16 @@
 """A model in the form that is compiled: its functions frozen, beside what tracing has shown."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._backend import Matrix
 from pcrlb_jax._tracing.hypot import with_strict_hypot
 from pcrlb_jax._tracing.logarithms import with_nan_derivative_at_nan
-from pcrlb_jax._util import PARTS
+from pcrlb_jax._util import PARTS, Units
+from pcrlb_jax._util.angles import Angles, wrapped
 from pcrlb_jax.distributions import Distribution, Value
 from pcrlb_jax.statespace.kernels import Additive, Kernel, State, Step, Traits
 from pcrlb_jax.statespace.modes import Modes
@@ -32,6 +31,8 @@ class Findings(NamedTuple):
     ignores_durations: bool = False  # it moves the state alike, however long a step takes
     detection_varies: bool = False  # with the state
     modes_linger: bool = False  # a step's terms depend on the state, and so on the earlier modes
+    linear: bool = False  # found only with infinite variances: no term depends on the state
+    may_wrap: bool = False  # the motion has an operation that could wrap an angle
     has_hypot: bool = False
     has_logarithm: bool = False  # and is not affine, so that it may take one of the state
 
@@ -53,6 +54,12 @@ class TracedModel(eqx.Module):
     findings: Findings = eqx.field(static=True, default=Findings())
     guards_gaps: bool = eqx.field(static=True, default=False)  # keeps them out of gradients
     mode: Int[Array, ""] | None = None  # by default, the first
+    state_angles: Angles = eqx.field(static=True, default=())
+    measurement_names: tuple[str, ...] = eqx.field(static=True, default=())
+    units: Units = eqx.field(static=True, default=Units())
+    diffuse: tuple[int, ...] = eqx.field(static=True, default=())  # `prior` has them at their means
+    prior_function: Callable[[Any], Distribution] | None = None  # of `params`, if it gave `prior`
+    accuracy: Callable[[State, Step], Any] | None = None  # the check of an integrated motion
 
     @property
     def n(self) -> int:
@@ -119,11 +126,6 @@ class TracedModel(eqx.Module):
         """Return the value of each output."""
         return [output(*self.as_written(x, step)) for output in self.outputs]
 
-    def turns(self, offset: Value) -> Value:
-        """Return the whole turns in the angles of a difference of measurements."""
-        turns = 2 * math.pi * jnp.rint(offset * (0.5 / math.pi))
-        return jnp.where(jnp.array([i in self.angles for i in range(offset.shape[-1])]), turns, 0)
-
     def wrap(self, y: Value) -> Value:
         """Return a measurement with its angles between -π and π."""
-        return y - self.turns(y) if self.angles else y
+        return wrapped(y, self.angles)

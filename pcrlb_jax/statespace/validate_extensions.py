@@ -21,18 +21,19 @@ def validate_extensions(
 
     `seen` is the distribution of the measurement of `x`.
     """
-    values, varies, linger = extension_values(model, x, step, seen._size), False, False
+    values, varies, linear = extension_values(model, x, step, seen._size), False, False
     if model.detector is not None:
         _check_sensors(model, x, step, seen)
         varies = not ignores(lambda x: model.chances(x, step), x)
         values.append(jnp.asarray(model.detector.masks(seen._size)))
     if model.modes is not None:
         _require_modes_of_motion(model, x, step, seen._size)
+    if model.modes is not None or model.diffuse:
         kernels, full = (model.transition, model.measurement), model.with_params(step)
-        linear = all(_is_linear(kernel, x, full) for kernel in kernels)
+        linear = not varies and all(_is_linear(kernel, x, full) for kernel in kernels)
         linear &= is_affine(lambda x: model.output_values(x, step), x)  # pyright: ignore[reportArgumentType]
-        linger = model.modes.count > 1 and (varies or not linear)
-    return {"detection_varies": varies, "modes_linger": linger}, values
+    linger = model.mode_count > 1 and not linear
+    return {"detection_varies": varies, "modes_linger": linger, "linear": linear}, values
 
 
 def users_functions(model: TracedModel) -> list[str]:

@@ -49,7 +49,8 @@ def test_every_released_format_opens(path, tmp_path):
     assert loaded.records.tolist() == [1] * 4
     assert loaded.fit.verdict == "not checked"
     assert path.stem == "format_1" or loaded.fit.spread[0] > 1.5
-    if path.name in ("format_3.npz", "format_4.npz"):
+    assert_allclose(loaded.group([0]), [loaded.rmse[:, 0], loaded.stderr[:, 0]], atol=1e-12)
+    if path.suffix == ".npz" and path.stem > "format_2":
         assert_allclose(loaded.smoothed().covariance[0], 8 / 11)
     loaded.save(tmp_path / path.name)
     assert repr(pcrlb.load(tmp_path / path.name).fit) == repr(loaded.fit)

@@ -18,6 +18,8 @@ CONTINUOUS = {
     "student": (pcrlb.StudentT([0.7, 5], [0, 2], 3), stats.t([0.7, 5], [0, 2], 3)),
     "laplace": (pcrlb.Laplace([0, 2], [1, 3]), stats.laplace([0, 2], [1, 3])),
     "rayleigh": (pcrlb.Rayleigh(-1, [1, 3]), stats.rayleigh(-1, [1, 3])),
+    "lognormal": (pcrlb.LogNormal([0, 2], [1, 0.3]), stats.lognorm([1, 0.3], 0, np.exp([0, 2]))),
+    "uniform": (pcrlb.Uniform([-4, 0], [1, 3]), stats.uniform([-4, 0], [5, 3])),
 }
 
 
@@ -96,3 +98,55 @@ def test_a_gaussian_whose_whole_covariance_moves(measured):
     ]
     found = fisher(lambda x: pcrlb.Gaussian(0.0, cov(x)), jnp.array(x), jnp.array(measured))
     assert_allclose(found.shape, expected)
+
+
+COUNTS = {
+    "binomial": (lambda x: pcrlb.Binomial([1, 40], x / 10), lambda x: stats.binom([1, 40], x / 10)),
+    "negative binomial": (
+        lambda x: pcrlb.NegativeBinomial(x, [0.5, 30]),
+        lambda x: stats.nbinom([0.5, 30], np.array([0.5, 30]) / (np.array([0.5, 30]) + x)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_further_counts_and_their_information(name):
+    (ours, theirs), counts = COUNTS[name], np.arange(400)[:, None]
+    sample, masses = draws(ours(3.0)), theirs(3.0).pmf(counts)
+    gaps = np.mean(sample[:, None] <= counts[:40], axis=0) - masses.cumsum(axis=0)[:40]
+    assert np.abs(gaps).max() < stats.kstwo.isf(0.0005, len(sample))
+    for value in ([0, 0], [1, 17], [2, 40], [0, -1]):
+        assert_allclose(ours(3.0).log_prob(value), theirs(3.0).logpmf(value).sum(), rtol=1e-6)
+    slopes = (theirs(3.00001).pmf(counts) - theirs(2.99999).pmf(counts)) / 2e-5
+    H, R, shape = fisher(ours, jnp.array([3.0]), None)
+    expected = np.sum(slopes[masses > 0] ** 2 / masses[masses > 0])
+    assert_allclose(np.sum((R.whiten @ H) ** 2) + shape, [[expected]], rtol=1e-7)
+
+
+def test_a_lognormals_information_about_its_value_and_its_parameters():
+    def law(x):
+        return pcrlb.LogNormal(jnp.sin(x), 0.4 * x)
+
+    x, (nodes, weights) = jnp.array([1.3]), np.polynomial.hermite_e.hermegauss(60)
+    values = jnp.exp(jnp.sin(x) + 0.4 * x * nodes)
+    score = jax.grad(lambda both: law(both[:1]).log_prob(both[1]))
+    scores = jax.vmap(score)(jnp.column_stack([jnp.repeat(x, 60), values]))
+    H, R, shape = fisher(law, x, None)
+    rows = R.whiten @ np.hstack([H, [[-1]]])
+    expected = (scores.T * weights / weights.sum()) @ scores
+    assert_allclose(rows.T @ rows + np.pad(shape, (0, 1)), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: pcrlb.Binomial(2.5, 0.5), "whole numbers"),
+        (lambda: pcrlb.Binomial(2, 1.5), "from 0 to 1"),
+        (lambda: pcrlb.NegativeBinomial(1.0, 0.0), "concentration holds 0"),
+        (lambda: pcrlb.LogNormal(0.0, -1.0), "scale holds -1"),
+        (lambda: pcrlb.Uniform(1.0, 0.0), "below its low"),
+    ],
+)
+def test_parameters_out_of_range_are_refused(build, message):
+    with pytest.raises(pcrlb.InputError, match=message):
+        build()

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
+from pcrlb_jax._checks.diffuse_prior import require_drawable
 from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._parallel.resources import Devices, of_this_process
 from pcrlb_jax._util import InputError, arrays, components, warn
@@ -69,6 +70,7 @@ def bracket(
     problem = problems.problem(model, 1, arrays.count("steps", steps), when)
     if problem.traced or arrays.is_traced(key):
         raise InputError("bracket reports in words. Call it outside jax.jit, vmap and grad.")
+    require_drawable(problem.model, "bracket")
     chosen, work = components.checked(groups, model.names), Budget(total, problem)
     if inputs is not None and steps == _RECORDS:  # its rows could be taken for records
         when = when._replace(inputs=problem.schedule.steps.u[None])

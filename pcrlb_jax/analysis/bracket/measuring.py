@@ -20,7 +20,14 @@ _CROSSED = 5  # standard errors
 # The other doubts say that a bound is loose or a filter poor, and the bracket itself shows that.
 _SPOILING = (
     *("dominated", "disagreeing", "detection_edge", "outside_region", "low_precision"),
-    *("coarse_times", "repeated_times"),
+    *(
+        "coarse_times",
+        "repeated_times",
+        "few_substeps",
+        "noisy_steps",
+        "undeclared_angle",
+        "wide_angle",
+    ),
 )
 
 
@@ -61,6 +68,7 @@ def measure(
     return Bracket(
         times=np.asarray(bounds[-1].times),
         names=names,
+        _units=lower.problem.units,
         groups=groups,
         source=np.array([each.name for each in useful])[choice],
         filter=best.name,

@@ -1,21 +1,22 @@
 """A bracket as a picture."""
 
-import math
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util.figures import COLOURS, log_scale, new_figure
+from pcrlb_jax._util.figures import COLOURS, log_scale, new_panels
 
 _WIDE_RANGE = 30  # a panel whose values differ by more than this factor gets a log scale
 
 
-def plot(times: np.ndarray, groups: dict[str, tuple[np.ndarray, ...]], filter: str) -> Figure:
+def plot(
+    times: np.ndarray, time_label: str, groups: Mapping[str, tuple[np.ndarray, ...]], filter: str
+) -> Figure:
     """Draw a panel for each group, from its two ends and their standard errors."""
-    columns = min(len(groups), 2 if len(groups) <= 4 else 3)
-    figure = new_figure(rows := math.ceil(len(groups) / columns), columns)
-    for index, (group, (lower, lower_error, upper, upper_error)) in enumerate(groups.items()):
-        panel = figure.add_subplot(rows, columns, index + 1)
+    figure, panels = new_panels(len(groups), time_label)
+    for panel, (group, curves) in zip(panels, groups.items(), strict=True):
+        lower, lower_error, upper, upper_error = curves
         panel.fill_between(times, lower, upper, color="0.8", lw=0, label="best achievable")
         ends = [
             (upper, upper_error, "--", f"filter: {filter}"),
@@ -30,8 +31,6 @@ def plot(times: np.ndarray, groups: dict[str, tuple[np.ndarray, ...]], filter: s
         else:
             panel.set_ylim(bottom=0)
         panel.set_ylabel(f"RMS error of {group}", parse_math=False)
-        panel.set_xlabel("time" if index >= len(groups) - columns else "")
-        panel.grid(alpha=0.25, which="both")
     handles, labels = figure.axes[0].get_legend_handles_labels()
     title = "bands: ± 2 standard errors"
     figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False, title=title)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcrlb_jax._util import FORMAT, Groups, as_html, as_text, components, saving, with_error
+from pcrlb_jax._util import FORMAT, Groups, Units, as_html, as_text, components, saving, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +58,7 @@ class Bracket:
     spent: float
     warnings: tuple[str, ...]
     _ends: Float[np.ndarray, "2 2 T+1 n+G"]  # of each end, the RMS error and its standard error
+    _units: Units
 
     @property
     def lower(self) -> Rows:
@@ -92,20 +93,25 @@ class Bracket:
         for field in GroupEnds._fields:
             rows = getattr(self, field).T
             columns |= {f"{field}_{name}": row for name, row in zip(self.names, rows, strict=True)}
-        return pd.DataFrame(columns).rename_axis("step")
+        frame = pd.DataFrame(columns).rename_axis("step")
+        return self._units.attached(frame, components.shown(None, self.names))
 
     def plot(self) -> "Figure":
         """Draw a panel for each group, with the band in which the best achievable error lies."""
         from pcrlb_jax.analysis.bracket.plot import plot  # Matplotlib is slow to import
 
-        return plot(self.times, {name: self.group(name) for name in self.groups}, self.filter)
+        units = self._units
+        ends = {
+            units.label(name, members): self.group(name) for name, members in self.groups.items()
+        }
+        return plot(units.shown(self.times), units.time_label, ends, self.filter)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.json` file, which `pcrlb.load` reads back, or a `.csv` table."""
         own = {name: getattr(self, name) for name in ("source", "filter", "budget", "spent")}
         own |= {"ends": self._ends, **components.saved(self.names, self.groups)}
         fields = {"format": FORMAT, "times": self.times, "names": self.names}
-        fields |= {"warnings": np.array(self.warnings, str)}
+        fields |= {"warnings": np.array(self.warnings, str)} | self._units.saved()
         fields |= {f"bracket_{name}": value for name, value in own.items()}
         saving.write(path, {k: np.asarray(v) for k, v in fields.items()}, self.to_frame)
 
@@ -121,18 +127,20 @@ class Bracket:
             spent=float(saved["bracket_spent"]),
             warnings=tuple(map(str, saved["warnings"])),
             _ends=np.array(saved["bracket_ends"], float),
+            _units=Units.parsed(saved),
         )
 
     def _cells(self) -> list[list[str]]:
-        rows, last = [["group", "step", "time", "lower", "upper", "bound"]], len(self.times) - 1
+        units, times, last = self._units, self._units.shown(self.times), len(self.times) - 1
+        rows = [["group", "step", units.time_label, "lower", "upper", "bound"]]
         steps = np.unique(np.ceil(np.linspace(0, last, _SHOWN + 1)[1:]).astype(int))
         for group, members in self.groups.items():
             ends, places = np.array(self.group(group)), [self.names.index(x) for x in members]
             for k in steps:
                 figures = with_error(*ends[:2, k]), with_error(*ends[2:, k])
                 sources = " and ".join(dict.fromkeys(self.source[k, places]))
-                heading = group if k == steps[0] else ""
-                rows.append([heading, str(k), f"{self.times[k]:.13g}", *figures, sources])
+                heading = units.label(group, members) if k == steps[0] else ""
+                rows.append([heading, str(k), f"{times[k]:.13g}", *figures, sources])
         return rows
 
     def _sentence(self, group: str) -> str:
@@ -140,11 +148,14 @@ class Bracket:
         ratio = np.divide(lower, upper, np.ones_like(upper), where=upper > lower).mean()
         kind, _, particles = self.filter.partition(", ")
         name = f"a {kind} filter of {particles}" if particles else f"the {kind}"
+        least, reached = (
+            self._units.after(with_error(*end), *self.groups[group])
+            for end in ((lower[-1], lower_error[-1]), (upper[-1], upper_error[-1]))
+        )
         return (
-            f"In {group} at the last step, no estimator can do better than "
-            f"{with_error(lower[-1], lower_error[-1])}, and {name} achieves "
-            f"{with_error(upper[-1], upper_error[-1])}. On average over the steps, the lower end "
-            f"is {ratio:.0%} of the upper."
+            f"In {group} at the last step, no estimator can do better than {least}, and {name} "
+            f"achieves {reached}. On average over the steps, the lower end is {ratio:.0%} of the "
+            "upper."
         ) + " A larger budget may narrow that." * bool(
             ratio < _WIDE and self.spent > self.budget / 2
         )

@@ -14,6 +14,7 @@ from pcrlb_jax._parallel.batching import sharded
 from pcrlb_jax._tracing import lapack
 from pcrlb_jax._tracing.fingerprints import fingerprint
 from pcrlb_jax._util import ERRORS, InputError, arrays, blamed
+from pcrlb_jax._util.angles import turned
 from pcrlb_jax.analysis.comparison.trial import Trial, by_record
 from pcrlb_jax.filters import Filter, particle
 from pcrlb_jax.filters.posterior import Posterior
@@ -57,7 +58,14 @@ def named(filters: Any) -> dict[str, Any]:
 
 def estimates(name: str, entrant: Any, trial: Trial, judged: set[str]) -> Estimates:
     """Run one entrant if it is a filter, and return its estimates of the `judged` components."""
-    label = f"filters[{name!r}]"
+    found = _as_given(f"filters[{name!r}]", entrant, trial, judged)
+    # From here on, plain differences are errors on the circle.
+    return found._replace(
+        mean=turned(found.mean, np.nan_to_num(trial.states), trial.model.state_angles)
+    )
+
+
+def _as_given(label: str, entrant: Any, trial: Trial, judged: set[str]) -> Estimates:
     if isinstance(entrant, Filter):
         try:
             entrant = entrant._run(trial.model, trial.y, trial.key, trial.when, trial.resources)

@@ -1,14 +1,13 @@
 """A comparison as one picture, which reads in grey print too."""
 
 import itertools
-import math
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pcrlb_jax._util.figures import COLOURS, log_scale, new_figure
+from pcrlb_jax._util.figures import COLOURS, legend_above, log_scale, new_panels
 from pcrlb_jax.analysis.comparison.scores import ComparisonFields, GroupErrors
 
 _MARKERS = "os^Dv<>"
@@ -18,33 +17,20 @@ _WIDE_RANGE = 8  # a panel whose values differ by more than this factor gets a l
 
 def plot(result: ComparisonFields) -> Figure:
     """Draw a panel for each group, with the bound and each filter's error."""
-    count, times = len(result.groups), np.asarray(result.bound.times)[1:]
-    columns = min(count, 2 if count <= 4 else 3)
-    rows = math.ceil(count / columns)
-    figure = new_figure(rows, columns)
+    units = result.bound._units
+    times = units.shown(result.bound.times)[1:]
     pooled = max(
         len(times) // _POINTS, min(_ERRORS_IN_A_POINT // result._records, len(times) // 50)
     )
     pooled = max(pooled, 1) if len(times) > _POINTS else 1
     is_best = result.converged and "wrong model" not in result.tightness.values()
     best = "best achievable" if is_best else "best found for the model"
-    for index, group in enumerate(result.groups):
-        panel = figure.add_subplot(rows, columns, index + 1)
+    label = units.time_label + f" ({pooled} steps to a point)" * (pooled > 1)
+    figure, panels = new_panels(len(result.groups), label)
+    for panel, (group, members) in zip(panels, result.groups.items(), strict=True):
         _draw(panel, result.group(group), times, pooled, best)
-        panel.set_ylabel(f"RMS error of {group}", parse_math=False)
-        if index >= count - columns:
-            panel.set_xlabel("time" + f" ({pooled} steps to a point)" * (pooled > 1))
-    lines = list(figure.axes[0].lines)
-    width = len(lines) * (0.7 + 0.07 * max(len(str(line.get_label())) for line in lines))  # inches
-    legend = figure.legend(
-        lines,
-        [" "] * len(lines),
-        loc="outside upper center",
-        ncols=math.ceil(len(lines) / math.ceil(width / figure.get_figwidth())),
-        frameon=False,
-    )
-    for text, line in zip(legend.texts, lines, strict=True):
-        text.set(text=line.get_label(), parse_math=False)  # a legend would drop a name like _a
+        panel.set_ylabel(units.label(f"RMS error of {group}", members), parse_math=False)
+    legend_above(figure, list(panels[0].lines))
     return figure
 
 
@@ -81,5 +67,4 @@ def _draw(
         log_scale(panel, low, high)
     else:
         panel.set_ylim(0, 1.2 * high or 1)
-    panel.grid(alpha=0.25, which="both")
     panel.spines[["top", "right"]].set_visible(False)

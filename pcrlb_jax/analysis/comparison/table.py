@@ -52,7 +52,7 @@ def frame(result: ComparisonFields) -> "DataFrame":
     rows = pd.MultiIndex.from_product(
         [result._names, list(result.groups)], names=["filter", "group"]
     )
-    return pd.DataFrame(columns, rows)
+    return result.bound._units.attached(pd.DataFrame(columns, rows), result.groups, time=False)
 
 
 def text(result: ComparisonFields, warnings: bool = True) -> str:
@@ -74,7 +74,8 @@ def _cells(result: ComparisonFields) -> list[list[str]]:
     rows, scores = [_HEAD], result._scores
     for g, group in enumerate(result.groups):
         tightness = result.tightness[group] if result._best else ""
-        rows.append([group, "(bound)", _figure(result._bound_summary[g]), *[""] * 5, tightness])
+        label = result.bound._units.label(group, result.groups[group])
+        rows.append([label, "(bound)", _figure(result._bound_summary[g]), *[""] * 5, tightness])
         if result._best:
             converged = "converged" if result._best.converged[g] else "not converged"
             rows.append(["", "(best)", *_errors(result._best.summary[g]), *[""] * 4, converged])

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import limits
 from pcrlb_jax._checks import problems
+from pcrlb_jax._checks.diffuse_prior import require_finite_prior
 from pcrlb_jax._checks.problems import Problem, Timing
 from pcrlb_jax._parallel.resources import Resources
 from pcrlb_jax._util import Groups, InputError, arrays, components
@@ -59,6 +60,7 @@ def trial(
     problem, records = problems.measurements(model, y, when)
     if problem.traced or arrays.is_traced((records, states, key)):
         raise InputError("compare reports in words. Call it outside jax.jit, vmap and grad.")
+    require_finite_prior(problem.model, "compare")
     n = len(model.names)
     size = _COPIES * records.shape[0] * (records.shape[1] + 1) * n * n * 8
     limits.require_memory("Comparing these records", size, "Use fewer sequences or steps.")

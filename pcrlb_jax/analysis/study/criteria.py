@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax._tracing.frozen import Frozen, freeze
-from pcrlb_jax._util import InputError, arrays, blamed, require_choice
+from pcrlb_jax._util import InputError, Units, arrays, blamed, require_choice
 from pcrlb_jax._util import components as _groups
 
 # Each gives a step's term, and turns their mean into a length in the state's units.
@@ -50,19 +50,19 @@ class Criterion(NamedTuple):
         """A logarithm frees the optimiser from the units. A user's criterion may be negative."""
         return size if isinstance(self.kind, Frozen) else jnp.log(size)
 
-    def words(self, names: tuple[str, ...]) -> str:
+    def words(self, names: tuple[str, ...], units: Units) -> str:
         """Return what the criterion is, in words."""
         what = "your criterion" if isinstance(self.kind, Frozen) else _NAMED[self.kind][2]
         when = "at the last step" if self.at == "last" else "over all steps"
-        return f"{what} of {', '.join(names[index] for index in self.components)}, {when}"
+        own = [names[index] for index in self.components]
+        what = what if isinstance(self.kind, Frozen) else units.label(what, own)
+        return f"{what} of {', '.join(own)}, {when}"
 
 
 def checked(criterion: Any, components: Any, at: Any, names: tuple[str, ...]) -> Criterion:
     """Return the criterion that these arguments describe, or refuse them."""
     require_choice("at", at, ("mean", "last"))
-    if isinstance(components, str) and components not in names:
-        components = _groups.usual(names).get(components, components)
-    chosen = names if components is None else _groups.named("components", components, names)
+    chosen = names if components is None else _groups.chosen("components", components, names)
     if callable(criterion):
         block = jax.ShapeDtypeStruct((len(chosen),) * 2, arrays.float_type())
         usage = "It is called with one step's covariance of the chosen components."

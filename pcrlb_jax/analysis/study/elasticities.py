@@ -92,7 +92,9 @@ class Sensitivity:
         from pcrlb_jax.analysis.study.plot import plot_sensitivity  # Matplotlib is slow to import
 
         ranked = {g: {self._label(k): v for k, v in self._ranked(g).items()} for g in self.groups}
-        return plot_sensitivity(np.asarray(self.bound.times), ranked)
+        return plot_sensitivity(
+            self.bound._units.shown(self.bound.times), ranked, self.bound._units.time_label
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.npz` or `.json` file, which `pcrlb.load` reads back, or the table as `.csv`."""
@@ -114,7 +116,8 @@ class Sensitivity:
         return per_unit_note(name) in self._notes
 
     def _label(self, name: str) -> str:
-        return name + " (per unit)" * self._is_per_unit(name)
+        unit = self.bound._units.of(name) or "unit"
+        return name + f" (per {unit})" * self._is_per_unit(name)
 
     def _each(self, field: int) -> dict[str, Any]:
         rows = self._values[field, :, :-1, : len(self.bound.names)]
@@ -129,7 +132,7 @@ class Sensitivity:
         rows = [["group", "parameter", "mean", "last step", "strongest", "at step"]]
         for group in self.groups:
             for place, (name, values) in enumerate(self._ranked(group).items()):
-                step = 1 + np.abs(values[0, 1:-1]).argmax()
+                step = 1 + np.nan_to_num(np.abs(values[0, 1:-1])).argmax()
                 figures = [_figure(*values[:, row]) for row in (-1, -2, step)]
                 rows.append([group * (place == 0), self._label(name), *figures, str(step)])
         return rows

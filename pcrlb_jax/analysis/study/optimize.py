@@ -22,6 +22,7 @@ from pcrlb_jax.analysis.study.objective import Objective
 from pcrlb_jax.analysis.study.space import limits_of, space_of
 from pcrlb_jax.bounds.formulas.custom import CustomBound
 from pcrlb_jax.bounds.jobs import Job
+from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.recursion.jackknife import Sizes, standard_error
 from pcrlb_jax.statespace.model import Model
 from pcrlb_jax.statespace.numbers import Values, numbers_of, with_floats, with_numbers
@@ -104,6 +105,7 @@ def optimize(
     evaluator = objective._replace(job=_larger(job))
     before, first_bound = evaluator.sizes(objective.space.start, jax.random.fold_in(key, _TEST))
     first_bound.reported(doubts=False)
+    _require_finite(first_bound.bound, chosen)
 
     if goal is not None:
         search = solve(evaluator, float(goal), jax.random.fold_in(key, _SEARCH))
@@ -113,6 +115,15 @@ def optimize(
         search = descend(objective, optimizer, starts, iterations, jax.random.fold_in(key, _SEARCH))
         point = _best(evaluator, search, jax.random.fold_in(key, _CHOICE))
     return _design(model, evaluator, point, before, search, jax.random.fold_in(key, _TEST))
+
+
+def _require_finite(bound: Bound, criterion: criteria.Criterion) -> None:
+    rows = np.asarray(bound.rmse)[-1 if criterion.at == "last" else 1 :, criterion.components]
+    if np.isinf(rows).any():
+        raise InputError(
+            "The criterion is infinite, since some component is not observable at a step that it "
+            "counts. Give at='last' or other components, or give the prior finite variances."
+        )
 
 
 def _starts(start: Any, limits: dict[str, Any]) -> dict[str, Any]:
@@ -203,5 +214,5 @@ def _design(
         stderr=dict(zip(("before", "after", "gain"), errors.tolist(), strict=True)),
         history=search.history,
         warnings=tuple(search.doubts),
-        _criterion=evaluator.criterion.words(model.names),
+        _criterion=evaluator.criterion.words(model.names, bound._units),
     )

@@ -6,7 +6,9 @@ from matplotlib.figure import Figure
 from pcrlb_jax._util.figures import COLOURS, new_figure
 
 
-def plot_sensitivity(times: np.ndarray, groups: dict[str, dict[str, np.ndarray]]) -> Figure:
+def plot_sensitivity(
+    times: np.ndarray, groups: dict[str, dict[str, np.ndarray]], time_label: str
+) -> Figure:
     """Draw each group's ranked parameters. The strongest have colours, as bars and as curves."""
     figure = new_figure(len(groups), 2)
     means = sorted((-abs(v[0, -1]), name) for each in groups.values() for name, v in each.items())
@@ -31,7 +33,7 @@ def plot_sensitivity(times: np.ndarray, groups: dict[str, dict[str, np.ndarray]]
         curves.set_ylabel("% per %")
         curves.grid(alpha=0.3)
     rows[-1][0].set_xlabel("% of RMS error per % (± 2 s.e.)")
-    rows[-1][1].set_xlabel("time")
+    rows[-1][1].set_xlabel(time_label, parse_math=False)
     return figure
 
 

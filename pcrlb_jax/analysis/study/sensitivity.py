@@ -7,13 +7,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import call, diagonal, if_memory_runs_out
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter
 from pcrlb_jax._checks.problems import Timing
-from pcrlb_jax._util import InputError, arrays, components, named_params, require_known, warn
+from pcrlb_jax._util import (
+    InputError,
+    arrays,
+    components,
+    listed,
+    named_params,
+    require_known,
+    warn,
+)
 from pcrlb_jax.analysis.study import knobs
 from pcrlb_jax.analysis.study.elasticities import Sensitivity, per_unit_note
 from pcrlb_jax.analysis.study.knobs import job_of
@@ -112,11 +120,11 @@ def sensitivity(
 
     derivatives, notes, doubts = _derivatives(job, chosen, key)
     members = components.members(model.names, grouped).T.astype(float)
-    variances = np.einsum("tvii->tvi", np.asarray(found.replicates)) @ members
-    ratios = derivatives @ members / np.where(variances > 0, 2 * variances, np.inf)
-    ratios = np.concatenate([ratios, ratios[:, 1:].mean(axis=1, keepdims=True)], axis=1)
+    ratios, infinite = _elasticities(derivatives, np.asarray(found.replicates), members)
     errors = np.asarray(standard_error(jnp.asarray(np.moveaxis(ratios, 2, 0)), job.sizes))
     notes += remarks
+    if infinite.any():
+        notes.append("An infinite bound has no elasticity. The means leave those steps out.")
     notes += [
         f"{name} is a function, so its figures are for a factor on what it returns."
         for name in noise_factors(model)
@@ -124,7 +132,7 @@ def sensitivity(
     if left_out:
         notes.append(f"Whole numbers are left out unless they are named: {', '.join(left_out)}.")
     for knob, rows in zip(chosen, ratios, strict=True):
-        if not np.isfinite(rows).all():
+        if not np.isfinite(rows.swapaxes(0, 1)[:, ~infinite]).all():
             doubts.append(f"The derivative by {knob} is not finite. The model is not smooth in it.")
     for message in doubts:
         warn(message)
@@ -132,6 +140,20 @@ def sensitivity(
     return Sensitivity(
         found.bound, grouped, tuple(doubts), tuple(notes), tuple(map(str, chosen)), values
     )
+
+
+def _elasticities(
+    derivatives: Derivatives, replicates: np.ndarray, members: Float[np.ndarray, "n n+G"]
+) -> tuple[Float[np.ndarray, "K T+2 replicates n+G"], Bool[np.ndarray, "T+2 n+G"]]:
+    """Return them with their mean as a last row; and where they are NaN, for an infinite bound."""
+    variances = np.einsum("tvii->tvi", replicates)
+    infinite = np.isinf(variances).any(axis=1) @ members > 0
+    variances = np.where(np.isinf(variances), 0, variances) @ members
+    ratios = derivatives @ members / np.where(variances > 0, 2 * variances, np.inf)
+    counted = ~infinite[1:, None]
+    mean = np.sum(counted * ratios[:, 1:], axis=1, keepdims=True) / counted.sum(axis=0).clip(1)
+    infinite = np.vstack([infinite, infinite[1:].all(axis=0)])
+    return np.where(infinite[:, None], np.nan, np.concatenate([ratios, mean], axis=1)), infinite
 
 
 def _usual(job: Job) -> tuple[list[_Knob], list[str]]:
@@ -227,7 +249,7 @@ def _derivatives(
     notes, doubts = [], []
     branching = call(_branching, False, arrays.in_working_precision(job), chosen)
     rough = [knob for i, knob in enumerate(chosen) if any(each[i] for each in branching.values())]
-    names = ", ".join(map(str, rough))
+    names = listed([str(knob) for knob in rough])
     if rough and job.filtered:  # resampling makes differences too noisy
         parts = [part for part, each in branching.items() if np.any(each)]
         doubts, rough = [f"For {names}: {branches.message(part)}" for part in parts], []
@@ -242,5 +264,5 @@ def _derivatives(
         found = dict(zip(smooth, np.asarray(derivatives), strict=True))
     for knob in rough:
         up, down = (_variances(job, [knob], jnp.array([s]), key) for s in (_STEP, -_STEP))
-        found[knob] = np.asarray(up - down) / (2 * _STEP)
+        found[knob] = np.asarray(jnp.where(up == down, 0, up - down)) / (2 * _STEP)
     return np.stack([found[knob] for knob in chosen]), notes, doubts

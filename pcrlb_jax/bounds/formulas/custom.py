@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import Matrix
+from pcrlb_jax._checks.diffuse_prior import require_finite_prior
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._tracing.frozen import Frozen, freeze
 from pcrlb_jax._util import InputError, arrays, blamed, usual_rules
@@ -104,6 +105,7 @@ class FrozenBound(Formula):
 def freeze_bound(bound: CustomBound, problem: Problem, sampler: Sampler | None) -> FrozenBound:
     """Return a user's bound, traced for this problem, unless it cannot serve it."""
     model, length, name = problem.model, problem.length, type(bound).__name__
+    require_finite_prior(model, f"your own {name}")
     if model.modes or model.detector or isinstance(sampler, GaussianFilter):
         raise InputError(
             f"bound is your own {name}, which cannot serve modes, missed detections, or a Gaussian "

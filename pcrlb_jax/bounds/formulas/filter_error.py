@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from pcrlb_jax._util import prepended
+from pcrlb_jax._util.angles import wrapped
 from pcrlb_jax.bounds.formulas.formula import FormulaStep, OnSimulatedRecords
 from pcrlb_jax.inference.filtering import Sampler, StepSamples
 from pcrlb_jax.statespace.run_context import Record
@@ -16,6 +17,7 @@ class FilterError(OnSimulatedRecords):
 
     name: ClassVar[str] = "error"
     differentiated: ClassVar[tuple[str, ...]] = ()
+    on_circle: ClassVar[bool] = True
 
     filter: Sampler
 
@@ -27,8 +29,11 @@ class FilterError(OnSimulatedRecords):
         return self.filter
 
     def from_step(self, samples: StepSamples) -> FormulaStep:
-        return FormulaStep(samples.filtered.mean(), [], jnp.zeros(()), {})
+        return FormulaStep(
+            self.filter.estimate(samples.filtered, samples.model), [], jnp.zeros(()), {}
+        )
 
     def from_record(self, rows: FormulaStep, record: Record, prior: Any, terms: Any) -> Any:
-        errors = prepended(prior.mean(), rows.values) - record.path
+        means = prepended(self.filter.estimate(prior, model := record.run.model), rows.values)
+        errors = wrapped(means - record.path, model.state_angles)
         return record.total(errors[:, :, None] * errors[:, None])

@@ -44,6 +44,8 @@ class Formula(Statistic):
     differentiated: ClassVar[tuple[str, ...]] = PARTS  # the densities that must be smooth
     simulation_only: ClassVar[bool] = True
     draws_paths: ClassVar[bool] = True  # in a simulation
+    takes_diffuse: ClassVar[bool] = False  # a prior with infinite variances
+    on_circle: ClassVar[bool] = False  # it is about wrapped errors of angles, however wide
 
     @property
     @abc.abstractmethod

@@ -12,9 +12,18 @@ the conditional one of Andrieu, Doucet and Holenstein (2010). docs/method.md has
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from pcrlb_jax._backend import Particles, RandomStream, WeightedSample, move, uniform_draws
+from pcrlb_jax._backend import (
+    Matrix,
+    Particles,
+    RandomStream,
+    WeightedSample,
+    diagonal,
+    move,
+    uniform_draws,
+)
 from pcrlb_jax._util import prepended, row_of, without_gradient, zeros
 from pcrlb_jax.bounds.formulas.formula import LOWER_BOUND, FormulaStep, OnSimulatedRecords
 from pcrlb_jax.inference.bootstrap import BootstrapFilter, FilterState
@@ -24,10 +33,12 @@ from pcrlb_jax.inference.samples import FilterStepInfo, TwoSliceSample
 from pcrlb_jax.recursion.jackknife import Sizes
 from pcrlb_jax.statespace.kernels import Purpose, State
 from pcrlb_jax.statespace.run_context import Record, RunContext
+from pcrlb_jax.statespace.state_angles import circular_moments, resultant
 from pcrlb_jax.statespace.step_context import StepContext
 from pcrlb_jax.statespace.traced import TracedModel
 
 RESAMPLE_BELOW = 0.5
+_NARROW = 0.01  # an angle's variance, below which its mean is the best estimate
 _LONE = 0.9  # the mean sum of squared weights
 NO_GRADIENT = (
     "The genie-aided bound has no gradient. Choose bound='weighted', 'linearised', 'nominal' or "
@@ -80,11 +91,27 @@ def _planted(states: Particles, place: Int[Array, ""], truth: State, mode: Any) 
     return found if states.labels is None else found.labelled(jnp.where(here, mode, states.labels))
 
 
+def _covariance(sample: WeightedSample, model: TracedModel) -> Matrix:
+    """Return the particles' covariance, with no angle's variance above what any estimate leaves.
+
+    On the circle a mean need not have the least error. But no arc is shorter than its chord, and
+    the least mean squared chord is 2 (1 − the length of the resultant).
+    """
+    _, covariance = circular_moments(sample, model.state_angles)
+    if not model.state_angles:
+        return covariance
+    chords, arcs = 2 - 2 * jnp.hypot(*resultant(sample, model.state_angles)), diagonal(covariance)
+    wide = np.isin(range(model.n), model.state_angles) & (arcs > _NARROW)
+    scale = jnp.where(wide, jnp.sqrt(chords / arcs), 1)
+    return covariance * jnp.outer(scale, scale)
+
+
 class Genie(OnSimulatedRecords):
     """Its totals are those of the particles' covariance, and of their squared weights."""
 
     name: ClassVar[str] = "genie"
     differentiated: ClassVar[tuple[str, ...]] = ()
+    on_circle: ClassVar[bool] = True
 
     filter: ConditionalFilter
 
@@ -99,11 +126,13 @@ class Genie(OnSimulatedRecords):
         return super().empty(run), zeros(run.length + 1)
 
     def from_step(self, samples: StepSamples) -> FormulaStep:
-        _, covariance = samples.filtered.moments()
+        covariance = _covariance(samples.filtered, samples.model)
         return FormulaStep((covariance, samples.info.pairs.concentration), [], jnp.zeros(()), {})
 
     def from_record(self, rows: FormulaStep, record: Record, prior: Any, terms: Any) -> Any:
-        return record.total(prepended((prior.moments()[1], jnp.zeros(())), rows.values))
+        return record.total(
+            prepended((_covariance(prior, record.run.model), jnp.zeros(())), rows.values)
+        )
 
     def finish(self, means: Any, records: Array) -> Array:
         return means[0]

@@ -87,6 +87,7 @@ class History(eqx.Module):
     sizes: Sizes = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
     nested: Nested | None = None
+    diffuse: tuple[int, ...] = eqx.field(static=True, default=())  # infinite in the prior
 
     @property
     def length(self) -> int:

@@ -2,28 +2,28 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from pcrlb_jax._backend import diagonal
 from pcrlb_jax._util import row_of
 from pcrlb_jax.bounds.further import sequences
 from pcrlb_jax.bounds.further.history import History, View
+from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.horizon import covariances_at_lead
-from pcrlb_jax.recursion.updates import noise_free_update
 
 _WIDER = 100.0  # a prior's variance, over the given one
 _SHARE = 0.5
 
 
-def told(rows: Float[Array, "rows B n n"], unknowns: int) -> Float[Array, "rows B n n"]:
+def told(rows: Any, unknowns: int) -> Any:
     """Return the bounds of an estimator who is told the last so many components."""
-    n = rows.shape[-1]
-    parameters = jnp.diag(jnp.arange(n) >= n - unknowns).astype(rows.dtype)
-    return jax.vmap(jax.vmap(lambda P: noise_free_update(P, parameters).covariance))(rows)
+    n = diffuse.finite_part(rows).shape[-1]
+    parameters = jnp.diag(jnp.arange(n) >= n - unknowns).astype(float)
+    return jax.vmap(jax.vmap(lambda P: diffuse.noise_free_update(P, parameters)))(rows)
 
 
 def unidentified(history: History, may_collapse: bool) -> Bool[Array, "2 p"]:
@@ -38,12 +38,16 @@ def unidentified(history: History, may_collapse: bool) -> Bool[Array, "2 p"]:
     cases = cases._replace(terms=replace(cases.terms, I=cases.terms.I * measured))
     start = history.start[0] * jnp.array([1, _WIDER, 1])[:, None, None]
 
+    start = diffuse.with_infinite(start, history.diffuse)
     recursion = partial(covariances_at_lead, lead=0)
     if cases.chain is None:
         rows, _ = recursion(start, row_of(cases.terms, np.s_[:, 0]))
     else:
         rows = sequences.roughly(recursion, start, cases, View(sequences=1))
     last = np.s_[..., -history.labels.unknowns :]
-    prior, (given, wide, blind) = diagonal(start[0])[last], diagonal(rows[-1])[last]
+    prior, (given, wide, blind) = (
+        diffuse.variances(start)[0][last],
+        diffuse.variances(rows)[-1][last],
+    )
     unidentified = wide > _SHARE * _WIDER * given
     return jnp.stack([unidentified, (blind < _SHARE * prior) & (given > _SHARE * blind)])

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._backend import call, diagonal, if_memory_runs_out, limits, safe_sqrt, sandwich
+from pcrlb_jax._backend import call, if_memory_runs_out, limits
 from pcrlb_jax._util import Status, arrays, row_of
+from pcrlb_jax.bounds.figures import Figures, figures, spoiled_array
 from pcrlb_jax.bounds.further import parameters, sequences
 from pcrlb_jax.bounds.further.history import COPIES, Cases, History, Labels, View
+from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.horizon import covariances_at_lead
 from pcrlb_jax.recursion.jackknife import Sizes, standard_error
 from pcrlb_jax.recursion.step import Terms
-from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED, inverse
+from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED
 
 ONE_GROUP = Sizes(1, 8, 0)  # it is copied, so that groups of sequences can give error bars
 
@@ -24,10 +26,7 @@ ONE_GROUP = Sizes(1, 8, 0)  # it is copied, so that groups of sequences can give
 class Shown(NamedTuple):
     """The numbers of one bound."""
 
-    covariance: Float[Array, "T+1 n n"]
-    information: Float[Array, "T+1 n n"]
-    rmse: Float[Array, "T+1 n"]
-    stderr: Float[Array, "T+1 n"]
+    figures: Figures
     imprecise: Bool[Array, " T+1"]  # by rounding
     replicates: Float[Array, "T+1 replicates n n"] | None
 
@@ -68,17 +67,13 @@ def show(
 ) -> Shown:
     """Compute one of the bounds. `unsure` marks the rows whose error is not known."""
     rows, errors, sizes = _replicates(history, view, may_collapse)
-    rmse = safe_sqrt(diagonal(rows))
-    sound = history.sound[view.last_steps(history.length)][:, None]
+    last = view.last_steps(history.length)
+    sound, kept = history.sound[last], row_of(rows, np.s_[:, : len(history.start)])
+    negative = jnp.any(diffuse.variances(rows)[:, 0] < 0, axis=1)
     return Shown(
-        covariance=sound[..., None] * rows[:, 0],
-        information=sound[..., None] * jax.vmap(inverse)(rows[:, 0]),
-        rmse=sound * rmse[:, 0],
-        stderr=sound * _stderr(rmse, sizes, view, unsure),
-        imprecise=(errors >= ROUNDING_ALLOWED) | (diagonal(rows[:, 0]) < 0).any(axis=1),
-        replicates=sound[..., None, None] * rows[:, : len(history.start)]
-        if keep_replicates
-        else None,
+        figures=figures(rows, sizes, sound, unsure[last]),
+        imprecise=(errors >= ROUNDING_ALLOWED) | negative,
+        replicates=spoiled_array(kept, sound) if keep_replicates else None,
     )
 
 
@@ -86,10 +81,13 @@ def price(history: History, view: View, unsure: Bool[Array, " T+1"], may_collaps
     """Compute what the unknown parameters cost."""
     joint, _, sizes = _replicates(history, view._replace(known=False), may_collapse)
     known, _, _ = _replicates(history, view._replace(known=True), may_collapse)
-    paid, free = diagonal(joint)[..., : known.shape[-1]], diagonal(known)
-    ratios = jnp.sqrt(jnp.where(paid == 0, 1, paid) / jnp.where(paid == 0, 1, free))
+    free = diffuse.variances(known)
+    paid = diffuse.variances(joint)[..., : free.shape[-1]]
+    same = (paid == 0) | jnp.isinf(free)
+    ratios = jnp.sqrt(jnp.where(same, 1, paid) / jnp.where(same, 1, free))
     sound = history.sound[view.last_steps(history.length)][:, None]
-    return Price(sound * ratios[:, 0], sound * _stderr(ratios, sizes, view, unsure))
+    errors = _stderr(jnp.where(jnp.isinf(ratios[:, :1]), 0, ratios), sizes, view, unsure)
+    return Price(sound * ratios[:, 0], sound * errors)
 
 
 def terms(history: History, may_collapse: bool) -> Terms:
@@ -105,7 +103,7 @@ def _stderr(
     return jnp.where(unsure[view.last_steps(len(each) - 1), None], jnp.nan, found)
 
 
-def _replicates(history: History, view: View, may_collapse: bool) -> tuple[Array, Array, Sizes]:
+def _replicates(history: History, view: View, may_collapse: bool) -> tuple[Any, Array, Sizes]:
     """The covariances; the error that rounding may add in each row; and what the replicates are."""
     start, sizes, nested = history.start, history.sizes, history.nested
     unknowns = history.labels.unknowns
@@ -126,11 +124,19 @@ def _replicates(history: History, view: View, may_collapse: bool) -> tuple[Array
             cases, start = cases.of_replicates(copies), start[copies]
         rows, errors = sequences.averaged(recursion, start, cases, view, sizes.groups)
     else:
-        rows, errors = recursion(start, row_of(cases.terms, np.s_[:, 0]))
+        rows, errors = recursion(
+            diffuse.with_infinite(start, history.diffuse), row_of(cases.terms, np.s_[:, 0])
+        )
         errors = errors[:, 0]
     if view.outputs:
-        return rows if nested else sandwich(history.mean_jacobians(), rows), errors, sizes
-    size = rows.shape[-1] - unknowns * view.known
+        return (
+            rows if nested else diffuse.transformed(history.mean_jacobians(), rows),
+            errors,
+            sizes,
+        )
+    size = start.shape[-1] - unknowns * view.known
+    if isinstance(rows, diffuse.Diffuse):  # it keeps all of its directions
+        return diffuse.transformed(jnp.eye(size, start.shape[-1]), rows), errors, sizes
     return rows[..., :size, :size], errors, sizes
 
 

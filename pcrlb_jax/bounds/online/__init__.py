@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from pcrlb_jax._backend import call, if_memory_runs_out
 from pcrlb_jax._checks import candidates, footprint, problems
+from pcrlb_jax._checks.diffuse_prior import require_drawable
 from pcrlb_jax._checks.filter_choice import FilterOptions, chosen_filter, prepared
 from pcrlb_jax._checks.problems import Timing
 from pcrlb_jax._util import InputError, Numbers, arrays, missing, report, row_of
@@ -65,6 +66,7 @@ class Online(eqx.Module):
                 "the mode as inputs, or use from_measurements."
             )
         require_information(problem)
+        require_drawable(problem.model, "Online")
         footprint.of_tracks(problem, steps.SIZES.runs * self._filter.size)
         self._model, self._example, self._m = model, problem.schedule.steps, problem.model.m
         self._counts = problem.model.findings.measurement.discrete

@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, UInt32
 
 from pcrlb_jax._backend import Matrix
-from pcrlb_jax._util import Status, as_text, is_concrete, with_error
+from pcrlb_jax._util import Status, Units, as_text, is_concrete, with_error
 from pcrlb_jax.inference.bootstrap import FilterState
 from pcrlb_jax.statespace.kernels import State
 
@@ -44,11 +44,13 @@ class NextBound(eqx.Module):
     status: Status
     names: tuple[str, ...] = eqx.field(static=True)
     kind: str = eqx.field(static=True, default=_KIND)
+    _units: Units = eqx.field(static=True, default=Units(), repr=False)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.rmse.ndim != 1:
             return eqx.tree_pformat(self)
-        cells = [list(self.names), list(map(with_error, self.rmse.tolist(), self.stderr.tolist()))]
+        names = list(map(self._units.label, self.names))
+        cells = [names, list(map(with_error, self.rmse.tolist(), self.stderr.tolist()))]
         notes = [
             "An approximation of the bound on the RMS error. An estimator may do better.",
             "± is a standard error, which covers particle noise only.",

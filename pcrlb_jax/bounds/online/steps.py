@@ -19,6 +19,7 @@ from pcrlb_jax._backend import (
     threefry,
 )
 from pcrlb_jax._util import ERRORS, KINDS, PARTS, Status, poison, row_of, tabulate
+from pcrlb_jax._util.angles import turned, wrapped
 from pcrlb_jax.bounds.online.results import NextBound, OnlineState
 from pcrlb_jax.bounds.spine import posterior_bound
 from pcrlb_jax.diagnostics.filter_health import (
@@ -27,6 +28,7 @@ from pcrlb_jax.diagnostics.filter_health import (
     partly_missing,
     step_faults,
 )
+from pcrlb_jax.diagnostics.integration import step_doubts
 from pcrlb_jax.diagnostics.regularity import check_regularity
 from pcrlb_jax.diagnostics.resolution import blurs_gaussian
 from pcrlb_jax.inference.bootstrap import BootstrapFilter, FilterState
@@ -41,6 +43,7 @@ from pcrlb_jax.recursion.statistics import InformationStatistics
 from pcrlb_jax.statespace.detection import MissedDetections
 from pcrlb_jax.statespace.kernels import State, Step
 from pcrlb_jax.statespace.run_context import PARTICLES, RunContext, share
+from pcrlb_jax.statespace.state_angles import unwrapped, wide_angles
 from pcrlb_jax.statespace.step_context import StepContext, step_context
 from pcrlb_jax.statespace.traced import TracedModel
 
@@ -57,7 +60,7 @@ def init(
 
     def begin(index: Array) -> tuple[State, FilterState, Array]:
         prior, state, _ = filter.init(run.record(index))
-        return prior.mean(), state, prior.states.at(0)
+        return unwrapped(prior, model.state_angles).mean(), state, prior.states.at(0)
 
     means, filters, examples = jax.vmap(begin)(jnp.arange(SIZES.runs))
     P, found = prior_covariances(run, SIZES)
@@ -66,7 +69,7 @@ def init(
         faults += check_regularity(run, jnp.stack([examples[:1]] * 2, axis=1), PARTS).sum(axis=0)
     (status, sound), k = _judged(model, filter, faults), jnp.zeros((), jnp.int32)
     seed = run.shared.seeds[PARTICLES]
-    return OnlineState(k, t0, means.mean(axis=0), status, filters, sound * P, seed)
+    return OnlineState(k, t0, _over_runs(model, means)[0], status, filters, sound * P, seed)
 
 
 def look_ahead(
@@ -82,9 +85,12 @@ def look_ahead(
 
     statistics, faults = map_records(run, filter.size, state._filters, _seeds(state, step))
     P, found = _advanced(context, state._P, statistics)
+    found += tabulate(step_doubts(model, step, state.mean))
+    found += tabulate({"wide_angle": wide_angles(model, diagonal(P[0])).any()})
     status, sound = _judged(model, filter, faults.sum(axis=0) + found, state)
     rmse = safe_sqrt(diagonal(sound * P))
-    return NextBound(sound * P[0], rmse[0], standard_error(rmse, SIZES), status, model.names)
+    figures = sound * P[0], rmse[0], standard_error(rmse, SIZES)
+    return NextBound(*figures, status, model.names, _units=model.units)
 
 
 def update(
@@ -98,9 +104,9 @@ def update(
         own, info = filter.step(own, context, seed)
         samples = filter.samples(info, context)
         terms = information_terms(samples._replace(predicted=samples.filtered))
-        faults = health.check(context, health.from_step(samples), terms).faults
+        faults = health.check(context, health.kept(samples), terms).faults
         information = _statistics(terms, context), _observed_information(samples), terms.varies
-        return own, samples.filtered.moments(), information, faults
+        return own, unwrapped(samples.filtered, model.state_angles).moments(), information, faults
 
     runs = map_records(run, filter.size, state._filters, _seeds(state, step))
     filters, (means, spreads), (statistics, observed, varies), faults = runs
@@ -108,16 +114,16 @@ def update(
     P, found = jax.lax.map(lambda I: _advanced(context, state._P, statistics._replace(I=I)), both)
     # No true inverse information exceeds the posterior's covariance. Where the approximation would,
     # the expected information stands in, which errs towards a lower bound.
-    spread = diagonal(spreads).mean(axis=0)
-    within = diagonal(P[0, 0]) <= _BEYOND_THE_CLOUD * (spread + means.var(axis=0))
+    spread, (mean, between) = diagonal(spreads).mean(axis=0), _over_runs(model, means)
+    within = diagonal(P[0, 0]) <= _BEYOND_THE_CLOUD * (spread + between)
     usable = jax.vmap(factor)(P[0]).valid.all() & within.all()
     P, found = jnp.where(usable, P[0], P[1]), jnp.where(usable, found[0], found[1])
     thin = (spread < IMPOVERISHED * diagonal(P[0]))[model.n - model.unknowns :]
     found += tabulate({"starved_parameters": thin.any() & varies.any()})
-    found += tabulate({"low_precision": blurs_gaussian(context, means.mean(axis=0), P[0])})
+    found += tabulate({"low_precision": blurs_gaussian(context, mean, P[0])})
+    found += tabulate(step_doubts(model, step, state.mean))
     status, sound = _judged(model, filter, faults.sum(axis=0) + found, state)
-    mean = sound * means.mean(axis=0)
-    return OnlineState(step.k, step.t, mean, status, filters, sound * P, state._seed)
+    return OnlineState(step.k, step.t, sound * mean, status, filters, sound * P, state._seed)
 
 
 def suspects(model: TracedModel, state: OnlineState, step: Step, y: Array) -> tuple:
@@ -129,6 +135,12 @@ def suspects(model: TracedModel, state: OnlineState, step: Step, y: Array) -> tu
         return context.of(None), own.states.to_array(), after.to_array()
 
     return jax.vmap(run)(state._filters, _seeds(state, step))
+
+
+def _over_runs(model: TracedModel, means: Array) -> tuple[State, State]:
+    """Return the mean of the runs' estimates, and their variance."""
+    means = turned(means, means[0], model.state_angles)
+    return wrapped(means.mean(axis=0), model.state_angles), means.var(axis=0)
 
 
 def _predicted(context: StepContext, own: FilterState, seed: Array) -> StepSamples:

@@ -11,19 +11,26 @@ from pcrlb_jax._util import InputError
 from pcrlb_jax._util.figures import new_figure
 from pcrlb_jax.diagnostics.fit.verdict import Verdict
 
+_MOST_ROWS = 8
 _AT_ODDS = 0.25  # filters whose predictions differ by half a standard deviation
 _POINTS, _SCORES_IN_A_POINT = 60, 25  # at most, and at least
 
 
-def plot_fit(verdict: Verdict, summary: str, misfit: Array) -> Figure:
-    """Draw the scores of each component, in red for those that are a `misfit`."""
+def plot_fit(verdict: Verdict, summary: str, misfit: Array, labels: list[str]) -> Figure:
+    """Draw the scores of each component, in red for those that are a `misfit`.
+
+    Of many components only a few are drawn, and those that misfit come first.
+    """
     if not np.any(verdict.totals):
         raise InputError(f"{summary} Compute the bound from longer records.")
     totals, gaps = np.asarray(verdict.totals)[1:], np.asarray(verdict.disagreement)[1:]
     length, m = gaps.shape
-    figure = new_figure(m, 2)
+    shown = np.sort(np.argsort(~np.asarray(misfit), kind="stable")[:_MOST_ROWS])
+    summary += f" {len(shown)} of the {m} components are shown." * (len(shown) < m)
+    figure = new_figure(len(shown), 2)
     figure.suptitle(textwrap.fill(summary, 100), fontsize="medium")
-    for index, panels in enumerate(figure.subplots(m, 2, sharex=True, squeeze=False)):
+    rows = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
+    for index, panels in zip(shown, rows, strict=True):
         points = int(np.clip(totals[:, index, 0].sum() // _SCORES_IN_A_POINT, 1, _POINTS))
         starts = np.arange(0, length, math.ceil(length / points))
         edges = np.append(starts, length) + 0.5
@@ -45,7 +52,7 @@ def plot_fit(verdict: Verdict, summary: str, misfit: Array) -> Figure:
             panel.plot(middles, value, ".-", color=colour, linewidth=0.8, label="records")
             rings = {"color": "0.2", "fillstyle": "none", "label": "filters disagree"}
             panel.plot(middles[at_odds], value[at_odds], "o", markeredgewidth=0.6, **rings)
-            panel.set_ylabel(f"{name} of y[{index}]")
+            panel.set_ylabel(f"{name} of {labels[index]}", parse_math=False)
             panel.use_sticky_edges = False
             panel.grid(alpha=0.3)
     for panel in figure.axes[-2:]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pcrlb_jax._util import is_concrete
+from pcrlb_jax._util import is_concrete, listed
 from pcrlb_jax.diagnostics.fit.verdict import CHECKS, FEWEST, Verdict
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ class Fit(eqx.Module):
     _squares: Float[Array, "T+1 m"]  # standardised innovations, squared; the mean over records
     _measured: Float[Array, "T+1 m"]  # the share of records that measured this
     _check: Verdict
+    _names: tuple[str, ...] = eqx.field(static=True, default=())  # if the components have any
 
     @property
     def nis(self) -> Float[Array, " m"]:
@@ -82,19 +83,22 @@ class Fit(eqx.Module):
         """Draw each component's offset and spread over the steps, beside what chance gives."""
         from pcrlb_jax.diagnostics.fit.plot import plot_fit  # Matplotlib is slow to import
 
-        return plot_fit(self._check, self._summary, self.misfit)
+        return plot_fit(self._check, self._summary, self.misfit, self._labels)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self._squares) != 2:
             return eqx.tree_pformat(self)
+        width = max(map(len, ["component", *self._labels]))
         columns = np.array([self.offset, self.spread, self.correlation, self.nis]).T
         lines = [
-            f"{f'y[{index}]':>9}" + "".join(f"{value:>13.3g}" for value in row)
-            for index, row in enumerate(columns)
+            f"{label:>{width}}" + "".join(f"{value:>13.3g}" for value in row)
+            for label, row in zip(self._labels, columns, strict=True)
         ]
-        head = "component" + "".join(f"{h:>13}" for h in ("offset", "spread", "correlation", "nis"))
-        ideal = f"{'ideal':>9}" + "".join(f"{value:>13}" for value in (0, 1, 0, 1))
-        return "\n".join([self._summary, head, ideal, *lines, *self._findings()])
+        head = "component".rjust(width) + "".join(
+            f"{h:>13}" for h in ("offset", "spread", "correlation", "nis")
+        )
+        ideal = f"{'ideal':>{width}}" + "".join(f"{value:>13}" for value in (0, 1, 0, 1))
+        return "\n".join([self._summary, head, ideal, *lines, *self._findings().values()])
 
     @property
     def _summary(self) -> str:
@@ -109,19 +113,35 @@ class Fit(eqx.Module):
         totals = jnp.sum(self._check.totals, axis=-3)
         return totals[..., above] / totals[..., below]
 
-    def _findings(self) -> list[str]:
+    @property
+    def _labels(self) -> list[str]:
+        return list(self._names) or [f"y[{index}]" for index in range(self._squares.shape[-1])]
+
+    def _briefly(self) -> str:
+        """The findings on the worst component, and only the names of the others."""
+        if not (found := self._findings()):
+            return ""
+        sizes = np.abs([self.offset, np.log(self.spread), self.correlation]).max(axis=0)
+        worst, *others = sorted(found, key=lambda index: -sizes[index])
+        if not others:
+            return found[worst]
+        names = listed([self._labels[index] for index in others], 2)
+        return f"{found[worst]} Also at fault: {names}. Print bound.fit for the details."
+
+    def _findings(self) -> dict[int, str]:
         """A sentence or two for each component that fails."""
         steps, values = np.asarray(self._check.steps), np.asarray(self._check.values)
         if steps.ndim != 3:  # after a user's vmap
-            return []
-        sentences = []
+            return {}
+        sentences = {}
         for index in np.flatnonzero(steps.any(axis=(1, 2))):
             failed = {
                 check: (float(value), self._where(*stretch))
                 for check, value, stretch in zip(CHECKS, values[index], steps[index], strict=True)
                 if stretch.any()
             }
-            sentences.append(f"Component {index} of y {_describe(failed)}")
+            name = f"Measurement {self._names[index]}" if self._names else f"Component {index} of y"
+            sentences[int(index)] = f"{name} {_describe(failed)}"
         return sentences
 
     def _where(self, first: int, last: int) -> str:
