@@ -16,7 +16,7 @@ import numpy as np
 import pcrlb_jax as pcrlb
 from pcrlb_jax import filters
 
-SIZES = ((200, 40), (20, 40), (5, 40), (1, 2000))
+SIZES = ((200, 40), (20, 40), (5, 40), (1, 2000), (1, 120))
 
 
 def coasting(q: float) -> pcrlb.Model:

@@ -4,6 +4,7 @@ A Gaussian filter is the best if it meets a true lower bound. Otherwise a partic
 and more particles, until they no longer change it.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -109,6 +110,9 @@ def find_best(
     if gap < 1 and search.ratio(runs[choice], found[0]) > _FAR_BETTER:
         return found
     best = search.climb(kinds[choice], runs[choice], _LADDER[1:], gap)
+    if not trial.simulated and not best.settled.all():  # a wrong model starves the particles
+        with contextlib.suppress(InputError):  # such as for modes or clutter
+            found.append(search.run(ekf(), 0))
     return search.ranked([best, *(each._replace(settled=best.settled) for each in found)])
 
 

@@ -11,6 +11,7 @@ from pcrlb_jax.analysis.comparison.trial import Trial
 
 Table = Float[np.ndarray, "M T+1 columns"]
 
+_MOST_EXCESS = 10  # a filter that errs more than this from the start has never held the track
 _LOST = 5  # times the error that the best filter expects
 
 
@@ -65,6 +66,18 @@ def curves(columns: Columns, table: Table) -> Float[np.ndarray, "3 T+1 n+G"]:
     freedom = count * np.fmin(columns.members.sum(axis=1), 2 / spread * (count - 1) / count)
     freedom = np.where(count > 1, freedom, 1)
     return np.sqrt([mean, *(mean * freedom / chdtri(freedom, tail) for tail in (0.025, 0.975))])
+
+
+def early_excess(
+    columns: Columns, table: Table, expected: Float[np.ndarray, "T+1 n+G"]
+) -> Float[np.ndarray, " n+G"]:
+    """Return by what factor the squared errors are typically too large, in the first half."""
+    known = columns.known[:, 1:] & (expected[1:] > 0)
+    early = known & (2 * known.cumsum(axis=1) <= known.sum(axis=1, keepdims=True) + 1)
+    pairs = zip((table[:, 1:] / expected[1:]).T, early.T, strict=True)
+    medians = np.array([np.median(ratios[used]) if used.any() else 0 for ratios, used in pairs])
+    usual = (1 - 2 / (9 * columns.members.sum(axis=1))) ** 3  # the median of a χ², over its mean
+    return np.clip(medians / usual, 1, _MOST_EXCESS**2)
 
 
 def lost_share(columns: Columns, table: Table, expected: Float[np.ndarray, "T+1 n+G"]) -> float:

@@ -2,7 +2,8 @@
 
 Each step's mean square is divided by the bound's before the steps are averaged. Otherwise a broad
 prior's first steps would decide everything. Errors come from a bootstrap over records, which
-keeps two filters paired; or, where records are few, over stretches of time.
+keeps two filters paired; or, where records are few, over stretches of time. Where even those
+are few, as in one short log, the errors' autocorrelation gives the degrees of freedom of a χ².
 """
 
 import functools
@@ -15,9 +16,10 @@ from pcrlb_jax.analysis.comparison.errors import Columns, Table
 
 Totals = Float[np.ndarray, "units G"]
 
-_ENOUGH, _MOST = 20, 400  # units
+_FEW, _ENOUGH, _MOST = 5, 20, 400  # units
 _SHORTEST = 50  # steps in a stretch
 _FORGOTTEN = 0.2  # the errors' correlation across a quarter of a stretch
+_UNSEEN = 4  # degrees of freedom: a long memory may look shorter in one record, by this much
 _RESAMPLES = 10_000
 
 
@@ -27,11 +29,16 @@ class Ratio(NamedTuple):
     value: float
     changes: Float[np.ndarray, " resamples"]  # of its logarithm
     units: int
+    freedom: float | None = None  # of its square as a χ², in place of the bootstrap
 
     def ends(self, level: float = 0.95) -> tuple[float, float]:
         """The bootstrap's percentiles, widened by Student's t where the units are few."""
-        from scipy.special import ndtri, stdtrit  # slow to import
+        from scipy.special import chdtri, ndtri, stdtrit  # slow to import
 
+        if self.freedom is not None:
+            quantiles = chdtri(self.freedom, [(1 - level) / 2, (1 + level) / 2])
+            low, high = self.value * np.sqrt(self.freedom / quantiles)
+            return float(low), float(high)
         if self.units < 2:
             return 0.0, np.inf
         tail, freedom = (1 - level) / 2, self.units - 1
@@ -54,9 +61,13 @@ class Yardstick:
         variances = bound[1:, columns.groups]
         positive = (variances > 0) & self._known.any(axis=0)
         self._weights = np.where(positive.any(axis=0), np.where(positive, 1 / variances, 0), 1)
+        self._freedom, given = None, errors is not None
         errors = np.zeros(columns.judged.shape) if errors is None else errors
         scaled = np.where(columns.judged, errors / np.sqrt(bound[:, : errors.shape[-1]]), np.nan)
         self._units = _units(scaled[:, 1:], self._known.sum(axis=-1) > 0)
+        if given and self._units.max() + 1 < _FEW:
+            each = _freedom(scaled[:, 1:])
+            self._freedom = np.where(columns.members[columns.groups], each, np.inf).min(axis=1)
         self.bound = self.totals(np.broadcast_to(bound, columns.known.shape))
 
     def totals(self, table: Table) -> Totals:
@@ -72,6 +83,15 @@ class Yardstick:
     def ratios(self, above: Totals, below: Totals) -> list[Ratio]:
         """Return the ratio of two RMS errors in each group."""
         return [self._ratio(*pair) for pair in zip(above.T, below.T, strict=True)]
+
+    def to_expected(self, above: Totals, below: Totals) -> list[Ratio]:
+        """Act as `ratios`, where `below` is what the errors should be, and so has no noise."""
+        found = self.ratios(above, below)
+        if self._freedom is None:
+            return found
+        each = self._freedom if len(found) == len(self._freedom) else [self._freedom.min()]
+        pairs = zip(found, each, strict=True)
+        return [x._replace(freedom=freedom) if 0 < x.value < np.inf else x for x, freedom in pairs]
 
     def _ratio(
         self, above: Float[np.ndarray, " units"], below: Float[np.ndarray, " units"]
@@ -104,6 +124,19 @@ def _units(
     units = (np.arange(records)[:, None] * pieces + np.arange(length) * pieces // length) % _MOST
     used = np.unique(units[known])  # a part without any truth would count as evidence
     return np.minimum(np.searchsorted(used, units), len(used) - 1)
+
+
+def _freedom(errors: Float[np.ndarray, "M T n"]) -> Float[np.ndarray, " n"]:
+    """Return how many independent Gaussian errors would give as uncertain a mean square.
+
+    That is Satterthwaite's rule. No mean is taken out, so an error that lasts counts only once.
+    """
+    count, errors = np.isfinite(errors).sum(axis=(0, 1)), np.nan_to_num(errors, posinf=0, neginf=0)
+    power = np.abs(np.fft.rfft(errors, 2 * errors.shape[1], axis=1)) ** 2
+    sums = np.fft.irfft(power.sum(axis=0), axis=0)  # of products at each lag, of either sign
+    memory = np.sum(sums**2, axis=0) / sums[0] ** 2
+    tails = np.maximum((count * np.sum(errors**4, axis=(0, 1)) / sums[0] ** 2 - 1) / 2, 1)
+    return np.fmax(count / (memory * tails) - _UNSEEN, 1)
 
 
 def _correlation(errors: Float[np.ndarray, "M T n"], lag: int) -> float:

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pcrlb_jax._util import DOUBTS, Groups, arrays
+from pcrlb_jax._checks.problems import undeclared_jumps
+from pcrlb_jax._util import DOUBTS, Groups, arrays, listed, low_precision
 from pcrlb_jax.analysis.budget import USUAL, Budget
 from pcrlb_jax.analysis.comparison import errors, verdict
 from pcrlb_jax.analysis.comparison.best import Best, find_best
@@ -22,6 +23,7 @@ from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.diagnostics.resolution import too_coarse
 from pcrlb_jax.filters import Filter
 
+_MANY_RECORDS = 20
 _FIRST_PARTICLES = 8000  # the work of all filters up to the second rung
 
 
@@ -34,6 +36,7 @@ class _Standard(NamedTuple):
     variances: Float[np.ndarray, "T+1 n+G"]  # the bound's
     bound_errors: Float[np.ndarray, " G"]  # its standard error, as a share of it
     expected: Float[np.ndarray, "T+1 n+G"]  # the mean square error of a filter that holds the track
+    simulated: bool
     best: Table | None = None
     references: tuple[Reference, ...] = ()
 
@@ -51,19 +54,20 @@ def score(
         variances = columns.summed(rmse**2)
         shares = np.nan_to_num(columns.summed(rmse * np.nan_to_num(bound.stderr)) / variances)
         shares = shares[1:, columns.groups].mean(axis=0)
-        standard, best = (
-            _Standard(groups, columns, trial.states, variances, shares, variances),
-            None,
+        standard = _Standard(
+            groups, columns, trial.states, variances, shares, variances, trial.simulated
         )
+        best = None
         if search is not False:
             found = _best(search, trial, columns)
-            standard, best = _with_best(standard, found, trial.simulated)
+            standard, best = _with_best(standard, found)
+        standard = _with_real_noise(standard, entrants)
         rows = [_scores(standard, found) for found in entrants.values()]
         overall = columns.overall(np.broadcast_to(variances, columns.known.shape))
     doubts = _not_finite(entrants, columns) + (
         [] if best is None else best.words[~best.converged].tolist()
     )
-    doubts += _rounded(trial, bound)
+    doubts += _rounded(trial, bound) + _undeclared(trial, bound, entrants)
     stacked = Scores(*map(np.stack, zip(*rows, strict=True)))
     return Comparison(
         bound, groups, tuple(doubts), tuple(entrants), len(trial.states), overall, stacked, best
@@ -81,17 +85,19 @@ def _best(search: bool | Filter, trial: Trial, columns: Columns) -> Best:
     return find_best(search, trial, columns, lower, budget)[0]
 
 
-def _with_best(standard: _Standard, best: Best, simulated: bool) -> tuple[_Standard, BestScores]:
+def _with_best(standard: _Standard, best: Best) -> tuple[_Standard, BestScores]:
     columns, (mean, covariance, _) = standard.columns, best.estimates
     assert covariance is not None
     stick = Yardstick(columns, standard.variances, mean - standard.states)
     table = columns.table((mean - standard.states) ** 2)
     claimed = columns.table(np.diagonal(covariance, axis1=2, axis2=3))
     to_bound, surprise = (
-        stick.ratios(stick.totals(table), below) for below in (stick.bound, stick.totals(claimed))
+        stick.to_expected(stick.totals(table), below)
+        for below in (stick.bound, stick.totals(claimed))
     )
     references = tuple(
-        Reference(*each, simulated) for each in zip(to_bound, surprise, best.settled, strict=True)
+        Reference(*each, standard.simulated)
+        for each in zip(to_bound, surprise, best.settled, strict=True)
     )
     expected = np.fmax(standard.variances, np.nan_to_num(columns.mean(claimed), posinf=0))
     return standard._replace(expected=expected, best=table, references=references), BestScores(
@@ -104,14 +110,24 @@ def _with_best(standard: _Standard, best: Best, simulated: bool) -> tuple[_Stand
     )
 
 
+def _with_real_noise(standard: _Standard, entrants: dict[str, Estimates]) -> _Standard:
+    """Expect more error of a filter that holds the track, if the model may understate its noise."""
+    misfit = any(each.misses_its_claim for each in standard.references)
+    if standard.simulated or not (misfit or len(standard.states) < _MANY_RECORDS):
+        return standard
+    columns, tables = standard.columns, [] if standard.best is None else [standard.best]
+    tables += [columns.table((each.mean - standard.states) ** 2) for each in entrants.values()]
+    factors = [errors.early_excess(columns, table, standard.expected) for table in tables]
+    return standard._replace(expected=standard.expected * np.min(factors, axis=0))
+
+
 def _scores(standard: _Standard, found: Estimates) -> Scores:
     columns, error = standard.columns, found.mean - standard.states
     stick, table = Yardstick(columns, standard.variances, error), columns.table(error**2)
     totals, blank = stick.totals(table), [None] * len(standard.groups)
-    to_bound = stick.ratios(totals, stick.bound)
+    to_bound = stick.to_expected(totals, stick.bound)
     to_best = blank if standard.best is None else stick.ratios(totals, stick.totals(standard.best))
     evidence = (columns.overall(table), to_bound, standard.bound_errors, to_best)
-    findings = list(map(verdict.judge, *evidence, standard.references or blank))
     lost = errors.lost_share(columns, table, standard.expected)
 
     known = columns.known[..., : error.shape[-1]]
@@ -121,7 +137,12 @@ def _scores(standard: _Standard, found: Estimates) -> Scores:
     if found.covariance is not None:
         parts = errors.nees(columns, error, found, arrays.float_type())
         nees = np.divide(*parts.sum(axis=1))
-        [spread] = stick.ratios(*(stick.by_unit(part[:, 1:, None]) for part in parts))
+        [spread] = stick.to_expected(*(stick.by_unit(part[:, 1:, None]) for part in parts))
+    findings = list(map(verdict.judge, *evidence, standard.references or blank))
+    if not standard.simulated:
+        findings = [
+            verdict.on_given_records(*each, spread) for each in zip(findings, to_bound, strict=True)
+        ]
     by_group = dict(zip(standard.groups, findings, strict=True))
     return Scores(
         curves=errors.curves(columns, table),
@@ -146,7 +167,17 @@ def _rounded(trial: Trial, bound: Bound) -> list[str]:
     steps = np.flatnonzero(too_coarse(trial.states, np.asarray(bound.rmse)).any(axis=0)[1:])
     if not steps.size or bound.status["low_precision"].any():
         return []
-    return [DOUBTS["low_precision"].format(where=f"step {steps[0] + 1}")]
+    return [low_precision(steps[0] + 1)]
+
+
+def _undeclared(trial: Trial, bound: Bound, entrants: dict[str, Estimates]) -> list[str]:
+    """Return a warning if the truth or an estimate wraps, unless the bound has one already."""
+    paths = [trial.states, *(each.mean for each in entrants.values())]
+    found = [flags for each in paths if (flags := undeclared_jumps(trial.model, each)) is not None]
+    if not found or bound.status._describe({"undeclared_angle": ""}):
+        return []
+    names = np.array(trial.model.names)[np.any(found, axis=0)].tolist()
+    return [DOUBTS["undeclared_angle"].format(names=listed(names))]
 
 
 def _not_finite(entrants: dict[str, Estimates], columns: Columns) -> list[str]:

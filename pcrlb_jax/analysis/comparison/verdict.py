@@ -11,6 +11,7 @@ VERDICTS = (
     "poor",
     "could be better",
     "wrong model",
+    "overconfident",
     "undecided",
     "bound is loose",
     "at the bound",
@@ -95,6 +96,12 @@ def about_the_bound(group: str, best: Reference) -> str:
         )
     if best.converged:
         return f"In {group}, the best achievable error is {found}. Use more records to tell more."
+    if best.misses_its_claim and not best.simulated:
+        return (
+            f"In {group}, even the best filter found errs {times(best.surprise)} as much as it "
+            "expects, and the search has not converged. Most likely the model is wrong. If it is "
+            "right, give best= a filter with more particles, or of another kind."
+        )
     return (
         f"In {group}, the search for the best filter has not converged, so its error of {found} "
         "may be too high. Give best= a filter with more particles, or of another kind."
@@ -137,6 +144,23 @@ def judge(
     return "at the bound", f"{found}."
 
 
+def on_given_records(
+    finding: tuple[str, str], to_bound: Ratio, spread: Ratio | None
+) -> tuple[str, str]:
+    """Return the verdict, or in place of "undecided" what the filter's own covariance shows."""
+    if (
+        finding[0] != "undecided"
+        or not _is_overconfident(spread)
+        or not _above(to_bound, _MATTERS, _SURE)
+    ):
+        return finding
+    return "overconfident", f"its error is {times(to_bound)} the bound."
+
+
+def _is_overconfident(spread: Ratio | None) -> bool:
+    return spread is not None and _above(spread, _MISCALIBRATED, _CERTAIN)
+
+
 def explanation(findings: dict[str, tuple[str, str]], lost: float, spread: Ratio | None) -> str:
     """Return all reasons for a filter's verdict. `spread` is the root of its mean NEES."""
     parts = [f"In {group}, {reason}" for group, (_, reason) in findings.items()]
@@ -144,7 +168,13 @@ def explanation(findings: dict[str, tuple[str, str]], lost: float, spread: Ratio
         parts.append(_CAUSES)
     if lost:
         parts.append(f"It loses the track in {100 * lost:.3g}% of the records.")
-    if spread is not None and _above(spread, _MISCALIBRATED, _CERTAIN):
+    if spread is not None and any(verdict == "overconfident" for verdict, _ in findings.values()):
+        parts.append(
+            f"It errs {times(spread)} as much as its covariance says. So the filter is "
+            "overconfident, or the model is wrong: look for a bias, or for noise that it "
+            "understates."
+        )
+    elif _is_overconfident(spread):
         parts.append("It is overconfident: its covariance is too small for its errors.")
     elif spread is not None and spread.value < 1 / _MISCALIBRATED and spread.ends(_CERTAIN)[1] < 1:
         parts.append("It is too cautious: its covariance is too large for its errors.")

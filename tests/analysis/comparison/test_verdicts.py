@@ -1,15 +1,21 @@
 """`compare` on models whose best filter is known."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.signal import lfilter
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax import filters
+from pcrlb_jax.analysis.comparison.errors import Columns
+from pcrlb_jax.analysis.comparison.ratios import Yardstick
 from tests.oracles import grid_means
-from tests.support import SHARED, needs_shared, sigmas, walk
+from tests.support import SHARED, needs_shared, sigmas, thorough, walk
 
 pytestmark = pytest.mark.optimised
 
@@ -147,3 +153,41 @@ def test_on_the_labyrinth_log_the_plain_model_is_to_blame():
         result = pcrlb.compare(model, {"EKF": filters.ekf()}, **log)
     assert (result.verdict, result.groups) == ({"EKF": "wrong model"}, {"position": ("x", "y")})
     assert_allclose(result.group("position").bound[1:].mean(), 0.118, rtol=0.01)
+
+
+@pytest.mark.parametrize("best", [False, thorough(True)])
+def test_on_one_log_an_overconfident_filter_is_called_so(best):
+    """The world is five times as noisy as the model says, and the errors last for many steps."""
+
+    def level(size):
+        return LEVEL(Q=(0.002 * size) ** 2, R=(0.05 * size) ** 2, prior_variance=(0.01 * size) ** 2)
+
+    states, y = pcrlb.simulate(level(5), steps=120, sequences=1)
+    with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):
+        result = pcrlb.compare(level(1), {"EKF": filters.ekf()}, states=states, y=y, best=best)
+    row = result.to_frame().loc["EKF", "level"]
+    assert row.verdict in ("overconfident", "wrong model") and row.lost == 0
+    assert 2 < row.ratio_low < 5 < row.ratio_high
+    assert "overconfident" in result.explanation["EKF"] and "model" in result.explanation["EKF"]
+
+
+def test_a_track_that_one_log_really_loses_is_still_lost():
+    states, y = map(np.array, pcrlb.simulate(LEVEL(), steps=120, sequences=1))
+    drifting = states + np.maximum(np.arange(121) - 70, 0)[:, None]
+    result = pcrlb.compare(
+        LEVEL(), {"late": drifting, "never": states + 500}, states=states, y=y, best=False
+    )
+    assert result.lost == {"late": 1, "never": 1}
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.9, 0.995])
+def test_one_logs_interval_covers_the_truth_however_long_an_error_lasts(memory):
+    runs, noise = 400, np.random.default_rng(0).normal(size=(400, 101))
+    noise[:, 1:] *= np.sqrt(1 - memory**2)
+    errors = lfilter([1], [1, -memory], noise)[:, None, :, None]
+    columns, covered = Columns(np.ones((2, 1), bool), np.ones((1, 101, 2), bool)), 0
+    for error in errors:
+        stick = Yardstick(columns, np.ones((101, 2)), error)
+        [ratio] = stick.to_expected(stick.totals(columns.table(error**2)), stick.bound)
+        covered += ratio.ends()[0] < 1 < ratio.ends()[1]
+    assert covered >= stats.binom.ppf(0.001, runs, 0.95)
