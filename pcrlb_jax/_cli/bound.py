@@ -9,8 +9,9 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import limits
 from pcrlb_jax._checks.filter_choice import GAUSSIAN_FILTERS
 from pcrlb_jax._cli import shared
-from pcrlb_jax._cli.shared import Reading, Settings
+from pcrlb_jax._cli.shared import GroupFlags, Reading, Settings
 from pcrlb_jax._cli.source import find_model
+from pcrlb_jax._util import components
 from pcrlb_jax.bounds import table
 from pcrlb_jax.bounds.formulas.choice import chosen_bound
 
@@ -33,6 +34,8 @@ def bound(
     information: str = "auto",
     sequences: int | None = None,
     steps: int | None = None,
+    measured: Path | None = None,
+    groups: GroupFlags = None,
     seed: int = 0,
     precision: shared.Precision = "float64",
     devices: int | None = None,
@@ -59,7 +62,10 @@ def bound(
         resample_below: Resample only below this effective share of the particles.
         information: auto, closed, hessian or score.
         sequences: The number of records to simulate (200; for the weighted bound, 5000).
-        steps: The number of steps to simulate (60).
+        steps: The number of steps to simulate (60, or the rows of --measured).
+        measured: A table of 0 and 1 that says which components are measured at each simulated step.
+            A column of times in it gives the steps' times.
+        groups: Components to print and plot together, as position=x,y. May be repeated.
         seed: The seed of all random draws.
         precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
         devices: How many devices to use. By default, all.
@@ -70,7 +76,9 @@ def bound(
         fit_plot: Save a plot of how well the records fit the model, in the same forms.
     """
     reading = reading or Reading()
-    files = shared.record_files(records, reading, sequences=sequences, steps=steps)
+    files = shared.record_files(
+        records, reading, sequences=sequences, steps=steps, measured=measured
+    )
     (out, plot), (_, fit_plot) = shared.outputs(out, plot), shared.outputs(None, fit_plot)
     written = [path.expanduser().resolve() for path in (out, plot, fit_plot, checkpoint) if path]
     if twice := [path for path in written if written.count(path) > 1]:
@@ -79,7 +87,8 @@ def bound(
     if fit_plot and (filter in GAUSSIAN_FILTERS or from_model):
         raise pcrlb.InputError("--fit-plot needs a particle filter. Change --filter or --bound.")
     key, found = shared.start(seed, precision), find_model(model, settings or [])
-    steps = shared.STEPS if steps is None else steps
+    scene = shared.simulation(found, steps, measured)
+    chosen = components.shown(shared.groups(groups), found.names)
     usual = _WEIGHTED_SEQUENCES if bound == "weighted" else shared.SEQUENCES
     sequences = usual if sequences is None else sequences
     call: dict[str, Any] = {"key": key, "information": information, "bound": bound}
@@ -91,20 +100,23 @@ def bound(
         if from_model:
             _refuse_unused(bound, filtering | ({} if bound == "genie" else sizes))
             call |= sizes if bound == "genie" else {}
-            result = pcrlb.from_simulation(found, steps=steps, sequences=sequences, **call)
+            result = pcrlb.from_simulation(found, **scene, sequences=sequences, **call)
         else:
-            given = read or _simulated(found, steps, sequences, particles, key)
+            given = read or _simulated(found, scene, sequences, particles, key)
             result = pcrlb.from_measurements(found, **given, **filtering, **sizes, **call)
     if fit_plot:
         shared.save_plot(result.fit, fit_plot)
-    text = table.text(result, _ROWS if len(result.times) <= _ROWS else 21)
-    shared.deliver(result, out, plot, text, result.warnings)
+    text = table.text(result, _ROWS if len(result.times) <= _ROWS else 21, groups=chosen)
+    shared.deliver(result, out, plot, text, result.warnings, groups=chosen)
 
 
-def _simulated(model: pcrlb.Model, steps: int, count: int, particles: int, key: Any) -> Any:
+def _simulated(
+    model: pcrlb.Model, scene: dict[str, Any], count: int, particles: int, key: Any
+) -> Any:
     limits.require_counts(particles=particles)
     limits.require_work(particles, count, len(model.names))
-    return {"y": pcrlb.simulate(model, steps=steps, sequences=count, key=key)[1]}
+    _, y = pcrlb.simulate(model, **scene, sequences=count, key=key)
+    return {"y": y, "times": scene.get("times"), "measured": scene.get("measured")}
 
 
 def _refuse_unused(name: str, options: dict[str, Any]) -> None:

@@ -34,6 +34,7 @@ def compare(
     best: Annotated[bool, cyclopts.Parameter(negative="--no-best")] = True,
     sequences: int | None = None,
     steps: int | None = None,
+    measured: Path | None = None,
     seed: int = 0,
     precision: shared.Precision = "float64",
     out: Path | None = None,
@@ -56,7 +57,9 @@ def compare(
         particles: The number of particles, where a filter does not give its own.
         best: Search for the best achievable error.
         sequences: The number of records to simulate (200).
-        steps: The number of steps to simulate (60).
+        steps: The number of steps to simulate (60, or the rows of --measured).
+        measured: A table of 0 and 1 that says which components are measured at each simulated step.
+            A column of times in it gives the steps' times.
         seed: The seed of all random draws.
         precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
         out: Save the table as .csv, or everything as .json or .npz.
@@ -66,7 +69,9 @@ def compare(
         reading or Reading(),
         shared.pairs("--filters", shared.items(filters), optional=True),
     )
-    files = shared.record_files(records, reading, sequences=sequences, steps=steps)
+    files = shared.record_files(
+        records, reading, sequences=sequences, steps=steps, measured=measured
+    )
     if not files:
         shared.refuse("needs a RECORDS file", states=states, known=known)
     elif not states:
@@ -76,10 +81,7 @@ def compare(
     out, plot = shared.outputs(out, plot)
 
     key, found = shared.start(seed, precision), find_model(model, settings or [])
-    source: dict[str, Any] = {
-        "steps": shared.STEPS if steps is None else steps,
-        "sequences": sequences,
-    }
+    source: dict[str, Any] = shared.simulation(found, steps, measured) | {"sequences": sequences}
     reader = _StateReader(found.names, _known(known, found.names), reading, None)
     if files and states:
         y, times, inputs = reading.read(files)

@@ -22,6 +22,7 @@ def sensitivity(
     particles: int = 1000,
     sequences: int | None = None,
     steps: int | None = None,
+    measured: Path | None = None,
     seed: int = 0,
     precision: shared.Precision = "float64",
     out: Path | None = None,
@@ -38,20 +39,21 @@ def sensitivity(
         bound: pooled or linearised; without RECORDS, also nominal or weighted.
         particles: The number of particles for each record.
         sequences: The number of paths to simulate (4000).
-        steps: The number of steps to simulate (60).
+        steps: The number of steps to simulate (60, or the rows of --measured).
+        measured: A table of 0 and 1 that says which components are measured at each simulated step.
+            A column of times in it gives the steps' times.
         seed: The seed of all random draws.
         precision: That of all arithmetic. Many GPUs, such as a T4, are far faster in float32.
         out: Save the table as .csv, or everything as .json or .npz.
         plot: Save a plot as .png, .pdf or .svg.
     """
     reading = reading or Reading()
-    files = shared.record_files(records, reading, sequences=sequences, steps=steps)
+    files = shared.record_files(
+        records, reading, sequences=sequences, steps=steps, measured=measured
+    )
     out, plot = shared.outputs(out, plot)
     key, found = shared.start(seed, precision), find_model(model, settings or [])
-    source: dict[str, Any] = {
-        "steps": shared.STEPS if steps is None else steps,
-        "sequences": sequences,
-    }
+    source: dict[str, Any] = shared.simulation(found, steps, measured) | {"sequences": sequences}
     if files:
         source = reading.read(files)._asdict()
     names, chosen = None if parameters is None else shared.items(parameters), shared.groups(groups)

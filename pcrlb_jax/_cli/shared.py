@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli.cache import keep_compiled_code
 from pcrlb_jax._util import output_files, output_path, saving
+from pcrlb_jax.io.records.flags import read_flags
 
 _PICTURES = (".png", ".pdf", ".svg")
 STEPS, SEQUENCES = 60, 200
@@ -92,13 +93,18 @@ def outputs(out: Path | None, plot: Path | None) -> tuple[Path | None, Path | No
 
 
 def deliver(
-    result: Any, out: Path | None, plot: Path | None, text: str, doubts: Sequence[str]
+    result: Any,
+    out: Path | None,
+    plot: Path | None,
+    text: str,
+    doubts: Sequence[str],
+    **plotting: Any,
 ) -> None:
     """Save the result and its plot where asked, and print its text and its doubts."""
     if out:
         result.save(out)
     if plot:
-        save_plot(result, plot)
+        save_plot(result, plot, **plotting)
     print(text, flush=True)
     for message in doubts:
         warn(message)
@@ -112,9 +118,17 @@ def record_files(records: Sequence[str], reading: Reading, **simulation: object)
         refuse("needs a RECORDS file", **dataclasses.asdict(reading))
     examples = {f"example:{name}": path for name, path in pcrlb.data._FILES.items()}
     files = [examples.get(record, Path(record)) for record in records]
-    for file in files:
+    for file in [*files, *(value for value in simulation.values() if isinstance(value, Path))]:
         output_files.protect(file)
     return files
+
+
+def simulation(model: pcrlb.Model, steps: int | None, measured: Path | None) -> dict[str, Any]:
+    """Return the arguments that --steps and --measured give a call that simulates."""
+    if measured is None:
+        return {"steps": STEPS if steps is None else steps}
+    flags, times = read_flags(measured, model.measurement_names)
+    return {"steps": len(flags) if steps is None else steps, "times": times, "measured": flags}
 
 
 def start(seed: int, precision: Precision) -> PRNGKeyArray:
@@ -141,10 +155,10 @@ def refuse(reason: str, **options: object) -> None:
             )
 
 
-def save_plot(result: Any, path: Path) -> None:
+def save_plot(result: Any, path: Path, **options: Any) -> None:
     """Draw a result without a display, and write the picture whole or not at all."""
     import matplotlib  # slow to import
 
     matplotlib.use("agg")
     with output_files.whole_or_nothing(path) as scratch:
-        result.plot().savefig(scratch, dpi=130)
+        result.plot(**options).savefig(scratch, dpi=130)

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli import main
 from pcrlb_jax._cli.shared import start
-from tests.support import variances
+from pcrlb_jax.io.records.flags import read_flags
+from tests.support import thorough, variances
 
 MODELS = """
 import pcrlb_jax as pcrlb
@@ -30,6 +31,7 @@ FILES = {
     "mine.py": MODELS,
     "long.csv": "run,t,y,u\na,0,1,1\nb,0,1,3\na,1,,1\nb,1,,1\n",
     "gap.csv": "y\n1\n\n1\n\n",
+    "flags.csv": "time,sensor\n0,0\n2,1\n",
     "short.csv": "y\n1\n",
     "word.csv": "t,y\n0,1\n1,high\n",
     "back.csv": "t,y\n0,1\n2,1\n1,1\n",
@@ -200,3 +202,49 @@ def test_a_bound_of_the_model_alone_takes_no_records_and_no_filter(capsys):
     assert main(["bound", "local_level", "--bound=genie", "--filter=guided"])
     first, second = capsys.readouterr().err.splitlines()
     assert "from the model alone" in first and "--filter does not apply" in second
+
+
+@pytest.mark.parametrize(
+    "command", ["bound", thorough("bracket"), thorough("compare"), thorough("sensitivity")]
+)
+def test_a_table_of_flags_says_when_the_sensor_reports(command):
+    assert main([command, "local_level", "--measured", "flags.csv", "--out", "out.json"]) == 0
+    found = pcrlb.load("out.json")
+    rmse = found.lower if command == "bracket" else getattr(found, "bound", found).rmse
+    assert_allclose(rmse[:, 0] ** 2, [1, 1, 0.75])  # no measurement at 0, and then 1 / (⅓ + 1)
+
+
+def test_groups_and_units_reach_the_table(capsys):
+    flags = "--bound nominal --steps 2 --group place=x,h --plot out.png"
+    assert main(["bound", "ballistic", *flags.split()]) == 0
+    (
+        _,
+        head,
+        first,
+        *_,
+    ) = capsys.readouterr().out.splitlines()
+    assert head.split() == ["step", "time", "[s]", "place", "[m]"] and "1414.21" in first
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "b,a\n0,1\n1,0\n",
+        ",a,b\n0,True,False\n1,False,True\n",
+        "step;one;two;\n1;1;;\n2;;1;\n",
+        "1 0\n0 1\n",
+    ],
+)
+def test_flags_are_read_by_name_or_in_order(text):
+    Path("flags.csv").write_text(text)
+    assert read_flags(Path("flags.csv"), ["a", "b"])[0].tolist() == [[True, False], [False, True]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a,c\n1,1\n", "one column for each of b"), ("a,b\n1,1\n2,1\n", "'a' has 2 at step 2")],
+)
+def test_flags_that_are_in_doubt_are_refused(text, message):
+    Path("flags.csv").write_text(text)
+    with pytest.raises(pcrlb.InputError, match=message):
+        read_flags(Path("flags.csv"), ["a", "b"])

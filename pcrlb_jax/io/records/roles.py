@@ -18,7 +18,7 @@ _TIME = re.compile(
     r"(t|times?|time ?stamps?|stamp|date ?time|dates?|years?|epoch|(unix|elapsed)( ?time)?"
     rf"|seconds|zeit|datum|temps|tiempo)( (utc|{UNIT.pattern}))?"
 )
-_INDEX = re.compile(r"|unnamed: \d+|index|idx|k|step|row|no|nr|sample|frame|scan|seq|id")
+INDEX = re.compile(r"|unnamed: \d+|index|idx|k|step|row|no|nr|sample|frame|scan|seq|id")
 _RECORD = re.compile(
     r"id|(sequence|seq|run|record|trial|track|target|flight|episode|session|series|trajectory"
     r"|ship|vessel|vehicle|aircraft|mmsi|imo|icao(24)?|call ?sign)"
@@ -65,7 +65,7 @@ def assign(table: Table, request: Request, earlier: Roles | None) -> Roles:
         if column not in taken + inputs
     }
     if not columns:
-        time = time or _time_among(table, rest)
+        time = time or time_among(table, rest)
         rest = {column: name for column, name in rest.items() if column not in time}
         columns = _measurements_among(table, rest, bool(time), request)
     elif not sequence:
@@ -93,7 +93,8 @@ def _aligned(source: str, roles: Roles, earlier: Roles, request: Request) -> Rol
     return roles._replace(columns=columns.tolist(), names=earlier.names)
 
 
-def _time_among(table: Table, rest: dict[int, str]) -> list[int]:
+def time_among(table: Table, rest: dict[int, str]) -> list[int]:
+    """Return the one of these columns whose name or cells make it the time, if any does."""
     found = [
         column
         for column, name in rest.items()
@@ -127,7 +128,7 @@ def _measurements_among(
             continue
         elif any(map(is_date, cells)) or _TIME.fullmatch(name):
             doubt = "a time"
-        elif (name or any(table.names)) and _INDEX.fullmatch(name):
+        elif (name or any(table.names)) and INDEX.fullmatch(name):
             values = numbers(table, column, request)
             cut = bool(request.sequence) or table.records > 1
             if _counts(values) and (cut or values[-1] - values[0] == len(values) - 1):
