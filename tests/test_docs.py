@@ -2,8 +2,11 @@ import inspect
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
 from tests.support import EXAMPLES
@@ -16,16 +19,52 @@ PAGES = dict.fromkeys(["README.md", "docs/models.md", "docs/noise.md", "docs/rec
 PAGES |= {"docs/compare.md": "Filters beside the bound", "docs/gradients.md": "{'elevation_sd'"}
 PAGES["docs/bounds.md"] = "Posterior Cramér-Rao bound from simulation"
 PAGES["docs/tight.md"] = "The best achievable RMS error"
+PAGES["docs/priors.md"] = "Posterior Cramér-Rao bound from simulation"
+PAGES["docs/plots.md"] = "Posterior Cramér-Rao bound from true states"
 MARKS = {"README.md": [], "docs/bounds.md": [pytest.mark.thorough, pytest.mark.optimised]}
+
+
+def names_in(page):
+    """Run a page's examples in turn, and return what they define."""
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(example, names)
+    return SimpleNamespace(**names)
 
 
 @pytest.mark.parametrize(
     "page", [pytest.param(page, marks=MARKS.get(page, pytest.mark.thorough)) for page in PAGES]
 )
 def test_the_example_runs_and_prints_its_result(page, capsys):
-    [example] = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    exec(example, {})
+    names_in(page)
     assert capsys.readouterr().out.startswith(PAGES[page])
+
+
+@pytest.mark.thorough
+def test_the_schedules_that_the_guide_chooses_are_the_best():
+    found = names_in("docs/measured.md")
+    assert found.pairs[found.errors.argmin()] == (0, 2)
+    early, late = (found.mean_error(minutes) for minutes in (np.array([1, 2]), np.array([9, 10])))
+    assert early < late  # an assay helps only the steps from its own on
+
+
+@pytest.mark.thorough
+def test_diffrax_gives_the_same_bound_as_continuous():
+    found = names_in("docs/continuous.md")
+    assert_allclose(found.by_diffrax.rmse, found.bound.rmse, rtol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the other libraries' own
+def test_the_other_libraries_give_the_same_estimate():
+    found = names_in("docs/coming-from.md")
+    for mean, covariance in (
+        (found.ekf.x, found.ekf.P),
+        (np.ravel(found.track.mean), found.track.covar),
+        (found.theirs.filtered_means[-1], found.theirs.filtered_covariances[-1]),
+    ):
+        assert_allclose(found.ours.mean[-1], mean, rtol=1e-6)
+        assert_allclose(found.ours.covariance[-1], covariance, rtol=1e-6)
 
 
 def test_every_public_name_has_an_example():

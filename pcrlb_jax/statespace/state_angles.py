@@ -58,7 +58,7 @@ def may_wrap(eqn: Any) -> bool:
     inner = (each for x in programs.inner_programs(eqn) for each in programs.body_of(x).eqns)
     return (
         programs.kind_of(eqn.primitive) in _WRAPPING
-        or any(np.isclose(np.abs(float(x)), TURN) for x in numbers if np.ndim(x) == 0)
+        or any(np.isclose(np.abs(np.asarray(x)), TURN) for x in numbers if np.ndim(x) == 0)
         or any(map(may_wrap, inner))
     )
 
