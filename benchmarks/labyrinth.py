@@ -1,4 +1,4 @@
-"""How much of a real filter's gap to the bound each better model closes.
+"""A model fitted to a real log, and how much of a filter's gap each better model closes.
 
     make labyrinth
 
@@ -8,9 +8,14 @@ The Labyrinth log and its ground truth are by Tim Pfeifer, Chemnitz University o
 
 import argparse
 import math
+import statistics
 import sys
+import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +51,33 @@ def improved(biased: bool, heavy: bool) -> pcrlb.Model:
     return pcrlb.general(move, sense, prior=prior, names=["x", "vx", "y", "vy", "bias"][:n])
 
 
+def in_passes(fit: Callable[[], Any], one_pass: Callable[[], Any]) -> str:
+    """Return the time of a warm fit, over that of one pass of a filter."""
+
+    def seconds(job: Callable[[], Any]) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(job())
+        return time.perf_counter() - start
+
+    _, *rounds = [(seconds(fit), seconds(one_pass)) for _ in range(6)]
+    ratio = statistics.median(whole / single for whole, single in rounds)
+    return f"{ratio:.0f} passes, or {statistics.median(each for each, _ in rounds):.2f} s"
+
+
+def fitted(y: Array, states: np.ndarray, **when: Any) -> None:
+    """Fit the noises and one bias to the ranges alone, and only then look at the truth."""
+    model, ekf = pcrlb.models.ranging(Q, RANGE_SD**2, START, START_SD**2, bias=0.0), filters.ekf()
+    fit = partial(pcrlb.calibrate, model, y, ["q", "R", "bias"], **when)
+    print(found := fit())
+    for name, each in {"as stated": model, "as fitted": found.model}.items():
+        result = pcrlb.compare(each, {"EKF": ekf}, states=states, y=y, best=False, **when)
+        row = result.to_frame().loc["EKF", "position"]
+        print(f"The EKF of the model {name} errs {row.rmse:.4f} m, {row.ratio:.2f}× its bound.")
+    for name in ("ekf", "auto"):
+        cost = in_passes(partial(fit, filter=name), lambda: ekf(model, y, **when).mean)
+        print(f"A warm fit with filter={name!r} takes {cost}.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", help="save the comparison's picture here")
@@ -59,6 +91,8 @@ def main() -> None:
     )
     states = np.full((y.shape[1], 4), np.nan)
     states[:, ::2] = pcrlb.read_records(FOLDER / "truth.csv", columns=["x", "y"]).y[0]
+
+    fitted(y, states, times=times, inputs=anchors)
 
     plain = pcrlb.models.ranging(Q, RANGE_SD**2, START, START_SD**2)
     changes = {"plain": (0, 0), "bias": (1, 0), "heavy tails": (0, 1), "both": (1, 1)}

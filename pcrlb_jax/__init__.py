@@ -3,6 +3,7 @@
 from pcrlb_jax import data, filters, models
 from pcrlb_jax._util.errors import BoundWarning, InputError
 from pcrlb_jax.analysis.bracket import Bracket, bracket
+from pcrlb_jax.analysis.calibration import Calibration, calibrate
 from pcrlb_jax.analysis.comparison import compare
 from pcrlb_jax.analysis.comparison.result import Comparison
 from pcrlb_jax.analysis.simulation import simulate
@@ -39,6 +40,7 @@ __all__ = [
     "Bound",
     "BoundWarning",
     "Bracket",
+    "Calibration",
     "ClosedForm",
     "Comparison",
     "CustomBound",
@@ -63,6 +65,7 @@ __all__ = [
     "Uniform",
     "additive",
     "bracket",
+    "calibrate",
     "compare",
     "continuous",
     "covariance_recursion",

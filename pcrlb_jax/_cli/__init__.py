@@ -10,6 +10,7 @@ import cyclopts
 import pcrlb_jax as pcrlb
 from pcrlb_jax._cli.bound import bound
 from pcrlb_jax._cli.bracket import bracket
+from pcrlb_jax._cli.calibrate import calibrate
 from pcrlb_jax._cli.compare import compare
 from pcrlb_jax._cli.sensitivity import sensitivity
 from pcrlb_jax._util import is_out_of_memory
@@ -23,6 +24,7 @@ app = cyclopts.App(
 )
 app.command(bound)
 app.command(bracket)
+app.command(calibrate)
 app.command(compare)
 app.command(sensitivity)
 

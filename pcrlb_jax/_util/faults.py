@@ -28,6 +28,7 @@ GAUSSIAN_LOST = (
     "particle filter, such as 'regularised', or look for an outlier or for noise that the model "
     "understates."
 )
+CALIBRATE = "pcrlb.calibrate can fit its noises and biases."
 PARTS = ("prior", "transition", "measurement")
 
 
@@ -258,7 +259,8 @@ DOUBTS = {
     "low_precision": (
         "Floating-point precision is too low at {where}: the state, the measurement or the prior "
         "is too large beside the error that is left. {precision} the origin near the state and "
-        "narrow the prior. For no prior knowledge, give a variance of np.inf, which is exact."
+        "narrow the prior. For no prior knowledge, give a variance of np.inf; but a finite one "
+        "if the component is never observed."
     ),
     "coarse_times": (
         "float32 has too little precision for the times at {where}. Subtract the first time from "

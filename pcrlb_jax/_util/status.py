@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pcrlb_jax._util.arrays import float_type, is_traced, usual_rules
 from pcrlb_jax._util.errors import InputError, warn
 from pcrlb_jax._util.faults import (
+    CALIBRATE,
     DOUBTS,
     ERRORS,
     FOR_WANT_OF_PARTICLES,
@@ -84,6 +85,18 @@ class Status(eqx.Module):
         counts = jnp.maximum(self._counts, self.records * jnp.asarray(added, jnp.int32))
         return dataclasses.replace(self, _counts=counts)
 
+    def _instead(self, names: tuple[str, ...], found: Mapping[str, Any]) -> "Status":
+        """With these kinds as flagged in each row for the first of `names`, whatever they were."""
+        if not found:
+            return self
+        others = dataclasses.replace(self, _counts=self._counts * ~np.isin(self.kinds, list(found)))
+        blamed = {
+            kind: jnp.pad(x.any(axis=0), (0, len(names) - x.shape[1])) for kind, x in found.items()
+        }
+        return others._with({kind: x.any(axis=1) for kind, x in found.items()})._blaming(
+            names, blamed
+        )
+
     def _blaming(self, names: tuple[str, ...], found: Mapping[str, Any]) -> "Status":
         """With the components that these faults are about, as a flag for each of `names`."""
         if not found:
@@ -139,9 +152,8 @@ def doubts(status: Status, fit: Any, first: int = 0) -> list[str]:
     if status._filter in ("ekf", "ukf"):
         messages["lost_track"] = GAUSSIAN_LOST
     if fit is not None:
-        messages["misfit"] = f"{DOUBTS['misfit']} {fit._briefly()}".replace("{", "{{").replace(
-            "}", "}}"
-        )
+        misfit = f"{DOUBTS['misfit']} {fit._briefly()} {CALIBRATE}"
+        messages["misfit"] = misfit.replace("{", "{{").replace("}", "}}")
         if np.any(fit._check.starved) and np.any(status["lost_track"]):
             del messages["few_particles"]  # one cause gets one warning
             messages["lost_track"] = LOST + FOR_WANT_OF_PARTICLES

@@ -71,6 +71,17 @@ def title(bound: BoundFields) -> str:
     return f"{next(own, 'Posterior Cramér-Rao bound')} {bound.kind}"
 
 
+def last_row(bound: BoundFields) -> str:
+    """Return a sentence with the bound at the last step, in the usual groups."""
+    groups = components.usual(bound.names)
+    each = zip(groups.items(), curves(bound, groups)[..., -1].T, strict=True)
+    parts = [
+        f"{bound._units.after(with_error(*x), *members)} for {name}" for (name, members), x in each
+    ]
+    what = "approximate bound" if "an approximation" in bound.kind else "bound"
+    return f"At the last step, the {what} is {listed(parts)}. Its ± covers {bound.stderr_covers}."
+
+
 def noun(bound: BoundFields) -> str:
     """Return what to call the result in a sentence. An approximation is never called a bound."""
     return "approximation" if bound.kind.endswith(APPROXIMATION) else "bound"

@@ -5,6 +5,7 @@ from typing import Any
 
 from pcrlb_jax._util import saving
 from pcrlb_jax.analysis.bracket.result import Bracket
+from pcrlb_jax.analysis.calibration.result import Calibration
 from pcrlb_jax.analysis.comparison.result import Comparison
 from pcrlb_jax.analysis.comparison.storage import parse_comparison
 from pcrlb_jax.analysis.study.elasticities import Sensitivity
@@ -23,10 +24,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     return saving.read(path, _result)
 
 
-def _result(saved: dict[str, Any]) -> Bound | Bracket | Comparison | Sensitivity:
+def _result(saved: dict[str, Any]) -> Bound | Bracket | Calibration | Comparison | Sensitivity:
     if "bracket_ends" in saved:
         return Bracket._parse(saved)
     bound = Bound(**parse_bound(saved))
+    if "calibration_names" in saved:
+        return Calibration._parse(bound, saved)
     if "sensitivity_names" in saved:
         return Sensitivity._parse(bound, saved)
     return Comparison(bound, **parse_comparison(saved)) if "compare_names" in saved else bound

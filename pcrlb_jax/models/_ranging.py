@@ -23,6 +23,7 @@ def ranging(
     R: float | Sequence[float] = 0.01,
     prior_mean: Sequence[float] = (0.0, 0.0, 0.0, 0.0),
     prior_variance: float | Sequence[float] = 1.0,
+    bias: float | None = None,
 ) -> Model:
     """Nearly constant velocity in a plane, with ranges to anchors that are given as `inputs`.
 
@@ -34,6 +35,7 @@ def ranging(
         R: the variance of a range, or one for each of the K.
         prior_mean: shape `(4,)`.
         prior_variance: a variance, 4 variances or a `(4, 4)` matrix.
+        bias: what every range reads too long. Give 0 to have it in `params`, as for `calibrate`.
 
     Example:
         >>> model = pcrlb.models.ranging(prior_mean=[1.0, 0.0, 2.0, 0.0], prior_variance=0.01)
@@ -48,11 +50,12 @@ def ranging(
         Q=coasting_noise,
         R=R,
         prior=gaussian_prior(prior_mean, prior_variance, NAMES),
-        params={"q": q},
+        params={"q": q} | ({} if bias is None else {"bias": bias}),
         names=NAMES,
-        units=UNITS,
+        units=UNITS | {"q": "m²/s³"} | ({} if bias is None else {"bias": "m"}),
     )
 
 
 def _ranges(state: Float[Array, "4"], step: Step) -> Float[Array, " K"]:
-    return jnp.linalg.norm(state[None, ::2] - sensor_positions(step), axis=1)
+    ranges = jnp.linalg.norm(state[None, ::2] - sensor_positions(step), axis=1)
+    return ranges + step.params["bias"] if "bias" in step.params else ranges

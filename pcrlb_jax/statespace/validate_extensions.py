@@ -29,9 +29,7 @@ def validate_extensions(
     if model.modes is not None:
         _require_modes_of_motion(model, x, step, seen._size)
     if model.modes is not None or model.diffuse:
-        kernels, full = (model.transition, model.measurement), model.with_params(step)
-        linear = not varies and all(_is_linear(kernel, x, full) for kernel in kernels)
-        linear &= is_affine(lambda x: model.output_values(x, step), x)  # pyright: ignore[reportArgumentType]
+        linear = not varies and is_linear(model, x, step)
     linger = model.mode_count > 1 and not linear
     return {"detection_varies": varies, "modes_linger": linger, "linear": linear}, values
 
@@ -99,6 +97,13 @@ def _require_modes_of_motion(model: TracedModel, x: State, step: Step, m: int) -
 
 def _is_additive(kernel: Kernel, x: State, step: Step) -> bool:
     return kernel_traits(kernel.name, kernel, x, step, "auto").additive
+
+
+def is_linear(model: TracedModel, x: State, step: Step) -> bool:
+    """Return whether the model and its outputs are linear, with additive Gaussian noise."""
+    kernels, full = (model.transition, model.measurement), model.with_params(step)
+    outputs: Any = lambda x: model.output_values(x, step)  # noqa: E731
+    return all(_is_linear(kernel, x, full) for kernel in kernels) and is_affine(outputs, x)
 
 
 def _is_linear(kernel: Kernel, x: State, step: Step) -> bool:

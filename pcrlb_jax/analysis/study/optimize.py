@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pcrlb_jax._backend import if_memory_runs_out
 from pcrlb_jax._checks import problems
 from pcrlb_jax._checks.problems import Timing
-from pcrlb_jax._util import InputError, arrays, named_params, require_known, warn
+from pcrlb_jax._util import InputError, arrays, warn
 from pcrlb_jax.analysis.study import criteria, knobs
 from pcrlb_jax.analysis.study.descent import Search, checked_optimizer, descend
 from pcrlb_jax.analysis.study.design import Design
@@ -20,12 +20,13 @@ from pcrlb_jax.analysis.study.inverse import solve
 from pcrlb_jax.analysis.study.knobs import job_of
 from pcrlb_jax.analysis.study.objective import Objective
 from pcrlb_jax.analysis.study.space import limits_of, space_of
+from pcrlb_jax.analysis.study.variables import first_values, given_starts, signed
 from pcrlb_jax.bounds.formulas.custom import CustomBound
 from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.recursion.jackknife import Sizes, standard_error
 from pcrlb_jax.statespace.model import Model
-from pcrlb_jax.statespace.numbers import Values, numbers_of, with_floats, with_numbers
+from pcrlb_jax.statespace.numbers import numbers_of, with_floats, with_numbers
 
 _SEQUENCES, _WEIGHTED_SEQUENCES = 128, 1000
 _TEST_STATES, _TEST_PATHS = 2_000_000, 10_000  # at most, for the choice and the reported gain
@@ -82,7 +83,7 @@ def optimize(
         0.2857
     """
     limits, key = limits_of(over), problems.random_key(key)
-    model, given = with_floats(model, limits), _starts(start, limits)
+    model, given = with_floats(model, limits), given_starts(start, limits)
     chosen = criteria.checked(criterion, components, at, model.names)
     starts, iterations = arrays.count("starts", starts), arrays.count("iterations", iterations)
     goal = None if target is None else arrays.vector("target", target)
@@ -91,7 +92,7 @@ def optimize(
 
     maker = None
     if callable(inputs):
-        first = _first_values(limits, numbers_of(model), given, True)
+        first = first_values(limits, numbers_of(model), given, True)
         first = {name: np.asarray(value, arrays.float_type()) for name, value in first.items()}
         usage = "It is called with a dict of the variables."
         maker = criteria.frozen("inputs", inputs, first, usage)
@@ -100,8 +101,8 @@ def optimize(
         inputs = knobs.as_floats(inputs)
     usual = _WEIGHTED_SEQUENCES if bound == "weighted" else _SEQUENCES
     job = job_of(model, bound, Timing(times, t0, inputs, measured), steps, sequences, usual, states)
-    first = _first_values(limits, knobs.of_job(job), given, maker is not None)
-    objective = Objective(job, space_of(_signed(limits, first, model, goal), first), chosen, maker)
+    first = first_values(limits, knobs.of_job(job), given, maker is not None)
+    objective = Objective(job, space_of(signed(limits, first, model, goal), first), chosen, maker)
     evaluator = objective._replace(job=_larger(job))
     before, first_bound = evaluator.sizes(objective.space.start, jax.random.fold_in(key, _TEST))
     first_bound.reported(doubts=False)
@@ -124,43 +125,6 @@ def _require_finite(bound: Bound, criterion: criteria.Criterion) -> None:
             "The criterion is infinite, since some component is not observable at a step that it "
             "counts. Give at='last' or other components, or give the prior finite variances."
         )
-
-
-def _starts(start: Any, limits: dict[str, Any]) -> dict[str, Any]:
-    if start is not None and not (isinstance(start, Mapping) and set(start) <= set(limits)):
-        raise InputError(f"start must be a dict with values for some of {', '.join(limits)}.")
-    return {name: arrays.floats(f"start[{name!r}]", v) for name, v in (start or {}).items()}
-
-
-def _first_values(
-    limits: dict[str, Any], known: Values, given: dict[str, Any], may_be_new: bool
-) -> dict[str, Any]:
-    for name in limits:
-        if not (may_be_new and name in given):
-            require_known("over", name, known)
-        if name in given and name in known and given[name].shape != known[name].shape:
-            raise InputError(
-                f"start[{name!r}] has shape {given[name].shape}. Give shape {known[name].shape}."
-            )
-    return {name: (given if name in given else known)[name] for name in limits}
-
-
-def _signed(
-    limits: dict[str, Any], first: dict[str, Any], model: Model, goal: Any
-) -> dict[str, Any]:
-    """Without limits, variances, durations and a target's variable keep their sign."""
-    own, found = named_params.named(model.params), dict(limits)
-    for name, value in first.items():
-        is_covariance = name in knobs.COVARIANCES and name not in own
-        if is_covariance and np.ndim(value) == 2:
-            raise InputError(
-                f"over names {name!r}, a matrix, which a step could make indefinite. Give the "
-                "model variances, or build the matrix from params."
-            )
-        keeps_sign = is_covariance or (name == "dt" and name not in own) or goal is not None
-        if keeps_sign and limits[name] is None and np.all(value >= 0) and np.any(value > 0):
-            found[name] = (0, np.where(value > 0, np.inf, 0))
-    return found
 
 
 def _larger(job: Job) -> Job:
