@@ -10,6 +10,7 @@ from pcrlb_jax._backend import limits
 from pcrlb_jax._checks.diffuse_prior import require_drawable
 from pcrlb_jax._checks.problems import Problem
 from pcrlb_jax._util import InputError, arrays, require_choice, rounding
+from pcrlb_jax.inference.block import LAG, BlockFilter, BlockSampler
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
 from pcrlb_jax.inference.filtering import Sampler
 from pcrlb_jax.inference.guided import AuxiliaryFilter, GuidedFilter, ResampleMoveFilter
@@ -24,7 +25,14 @@ from pcrlb_jax.statespace.model import Model
 from pcrlb_jax.statespace.specialise import DERIVATIVES
 from pcrlb_jax.statespace.traced import TracedModel
 
-_BUILT_IN = BootstrapFilter, AuxiliaryFilter, GuidedFilter, RegularisedFilter, ResampleMoveFilter
+_BUILT_IN = (
+    BootstrapFilter,
+    AuxiliaryFilter,
+    GuidedFilter,
+    RegularisedFilter,
+    ResampleMoveFilter,
+    BlockFilter,
+)
 PARTICLE_FILTERS = {kind.name: kind for kind in _BUILT_IN}
 _OWN_CHOICES = "resampling", "resample_below", "proposal"
 GAUSSIAN_FILTERS = {kind.name: kind for kind in (Extended, Unscented)}
@@ -46,6 +54,7 @@ class FilterOptions(NamedTuple):
     resample_below: Any = None
     proposal: Any = None
     pairs: Any = "ancestor"
+    lag: Any = None
 
     def refuse(self, why: str, *names: str) -> None:
         """Refuse those of these arguments that differ from their defaults."""
@@ -59,6 +68,8 @@ def chosen_filter(filter: Any, options: FilterOptions, gaussian: bool = False) -
     """Return the `Sampler` for a name, a filter of ours, or a user's. It may be `gaussian` too."""
     named = PARTICLE_FILTERS | (GAUSSIAN_FILTERS if gaussian else {})
     require_choice("pairs", options.pairs, PAIRS)
+    if not (isinstance(filter, str) and filter == BlockFilter.name):
+        options.refuse("filter is not 'block'", "lag")
     if isinstance(filter, FilterChoice):
         options.refuse("filter has settings of its own", "particles", *_OWN_CHOICES)
         if filter._model is not None or filter._sampler.name not in (*named, UsersFilter.name):
@@ -66,9 +77,7 @@ def chosen_filter(filter: Any, options: FilterOptions, gaussian: bool = False) -
             raise InputError(f"filter is {filter!r}. Give a {kind} without a model of its own.")
         found = filter._sampler
     elif isinstance(filter, ParticleFilter):
-        options.refuse("your filter decides that itself", *_OWN_CHOICES)
-        written = jax.tree_util.Partial(lambda: filter)
-        found = UsersFilter(_count(options), Resampler(), written=written)
+        found = _written(UsersFilter, filter, options, "your filter")
     elif isinstance(filter, str):
         require_choice("filter", filter, tuple(named))
         found = _by_name(named[filter], options)
@@ -88,7 +97,15 @@ def _count(options: FilterOptions) -> int:
     return count
 
 
+def _written(kind: Any, filter: ParticleFilter, options: FilterOptions, who: str) -> Sampler:
+    options.refuse(f"{who} decides that itself", *_OWN_CHOICES)
+    return kind(_count(options), Resampler(), written=jax.tree_util.Partial(lambda: filter))
+
+
 def _by_name(kind: Any, options: FilterOptions) -> Sampler:
+    if kind is BlockFilter:
+        lag = LAG if options.lag is None else arrays.count("lag", options.lag)
+        return _written(kind, BlockSampler(lag), options, "the block filter")
     proposal = options.proposal
     own: Any = {} if proposal is None else {"proposal": as_function("proposal", proposal)}
     if own and not issubclass(kind, GuidedFilter):

@@ -27,6 +27,7 @@ def bound(
     settings: Settings = None,
     bound: str = "pooled",
     filter: str = "bootstrap",
+    lag: int | None = None,
     particles: int = 1000,
     pairs: str = "ancestor",
     resampling: str = "systematic",
@@ -54,8 +55,9 @@ def bound(
         settings: An argument of the model's function, as name=value. May be repeated.
         bound: pooled, which is the paper's, or linearised. Without RECORDS, also nominal, weighted
             or genie, which come from the model alone.
-        filter: bootstrap, auxiliary, guided, regularised or resample-move; or ekf or ukf, which
-            only approximate the bound.
+        filter: bootstrap, auxiliary, guided, regularised, resample-move or block; or ekf or ukf,
+            which only approximate the bound.
+        lag: How many of the last states the block filter draws afresh at each step (3).
         particles: The number of particles for each record.
         pairs: How a state is paired with the one before it: ancestor, full or diagonal.
         resampling: systematic, stratified, residual or multinomial.
@@ -94,6 +96,7 @@ def bound(
     call: dict[str, Any] = {"key": key, "information": information, "bound": bound}
     call |= {"devices": devices, "chunk": chunk, "checkpoint": checkpoint}
     filtering: dict[str, Any] = {"filter": filter, "pairs": pairs, "resampling": resampling}
+    filtering["lag"] = lag
     sizes: dict[str, Any] = {"particles": particles, "resample_below": resample_below}
     read = reading.read(files)._asdict() if files else None
     with warnings.catch_warnings(action="ignore", category=pcrlb.BoundWarning):

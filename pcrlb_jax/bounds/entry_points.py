@@ -32,6 +32,7 @@ def from_measurements(
     inputs: Any = None,
     measured: Any = None,
     filter: Any = "bootstrap",
+    lag: int | None = None,
     pairs: str = "ancestor",
     resampling: str = "systematic",
     resample_below: float | None = None,
@@ -65,9 +66,10 @@ def from_measurements(
         measured: booleans that say which components are measured at each step: `(T, m)`, or
             `(M, T, m)` where records differ. `(T,)` flags whole steps, and `(m,)` whole sensors.
             The other entries of `y` are not used.
-        filter: the particle filter: "bootstrap", "auxiliary", "guided", "regularised" or
-            "resample-move". All estimate one bound. "ekf" and "ukf" only approximate it. It may
-            also be one of `pcrlb.filters`, or a `ParticleFilter` of your own.
+        filter: the particle filter: "bootstrap", "auxiliary", "guided", "regularised",
+            "resample-move" or "block". All estimate one bound. "ekf" and "ukf" only approximate it.
+            It may also be one of `pcrlb.filters`, or a `ParticleFilter` of your own.
+        lag: for "block", how many of the last states it draws afresh at each step. By default, 3.
         pairs: how a state is paired with the one before it: "ancestor", with its own parent; or as
             in the paper, at a cost of N², "full" or "diagonal".
         resampling: "systematic", "stratified", "residual" or "multinomial".
@@ -94,11 +96,9 @@ def from_measurements(
         (11, 4)
     """
     with claimed(devices, chunk, checkpoint) as resources:
-        options = FilterOptions(particles, resampling, resample_below, proposal, pairs)
-        chosen, when = (
-            chosen_filter(filter, options, gaussian=True),
-            Timing(times, t0, inputs, measured),
-        )
+        options = FilterOptions(particles, resampling, resample_below, proposal, pairs, lag)
+        chosen = chosen_filter(filter, options, gaussian=True)
+        when = Timing(times, t0, inputs, measured)
         job = jobs.measured(model, y, when, chosen, resources, information, chosen_bound(bound))
         return bound_of(job, key)
 

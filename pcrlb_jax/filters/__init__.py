@@ -100,6 +100,7 @@ def particle(
     particles: int = 1000,
     kind: str | ParticleFilter = "bootstrap",
     *,
+    lag: int | None = None,
     resampling: str = "systematic",
     resample_below: float | None = None,
     proposal: Callable[..., Any] | None = None,
@@ -109,8 +110,9 @@ def particle(
 
     Args:
         particles: N, for each record.
-        kind: "bootstrap", "auxiliary", "guided", "regularised", "resample-move", or your own.
-        resampling, resample_below, proposal: as in `pcrlb.from_measurements`.
+        kind: "bootstrap", "auxiliary", "guided", "regularised", "resample-move", "block", or your
+            own.
+        lag, resampling, resample_below, proposal: as in `pcrlb.from_measurements`.
         model: as in `ekf`.
 
     Example:
@@ -119,5 +121,5 @@ def particle(
     """
     if not isinstance(kind, ParticleFilter):
         require_choice("kind", kind, tuple(PARTICLE_FILTERS))
-    options = FilterOptions(particles, resampling, resample_below, proposal)
+    options = FilterOptions(particles, resampling, resample_below, proposal, lag=lag)
     return Filter(chosen_filter(kind, options), model)

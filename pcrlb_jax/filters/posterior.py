@@ -57,6 +57,7 @@ def particle_filter(
     t0: Any = None,
     inputs: Any = None,
     filter: Any = "bootstrap",
+    lag: int | None = None,
     resampling: str = "systematic",
     resample_below: float | None = None,
     proposal: Callable[..., Any] | None = None,
@@ -70,8 +71,8 @@ def particle_filter(
         >>> found.mean.shape, found.covariance.shape, found.log_likelihood.shape
         ((4, 1), (4, 1, 1), ())
     """
-    chosen = chosen_filter(filter, FilterOptions(particles, resampling, resample_below, proposal))
-    return posterior(model, y, key, Timing(times, t0, inputs), chosen)
+    options = FilterOptions(particles, resampling, resample_below, proposal, lag=lag)
+    return posterior(model, y, key, Timing(times, t0, inputs), chosen_filter(filter, options))
 
 
 def one_step_smoother(
@@ -84,6 +85,7 @@ def one_step_smoother(
     t0: Any = None,
     inputs: Any = None,
     filter: Any = "bootstrap",
+    lag: int | None = None,
     pairs: str = "ancestor",
     resampling: str = "systematic",
     resample_below: float | None = None,
@@ -98,7 +100,7 @@ def one_step_smoother(
         >>> pcrlb.one_step_smoother(pcrlb.models.local_level(), [0.3, -0.1, 0.4]).mean.shape
         (4, 1)
     """
-    options = FilterOptions(particles, resampling, resample_below, proposal, pairs)
+    options = FilterOptions(particles, resampling, resample_below, proposal, pairs, lag)
     return posterior(model, y, key, Timing(times, t0, inputs), chosen_filter(filter, options), True)
 
 

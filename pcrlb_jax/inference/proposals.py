@@ -20,17 +20,16 @@ from pcrlb_jax.distributions import (
     Gaussian,
     Transformed,
     log_peak,
-    masked,
     matched,
 )
 from pcrlb_jax.statespace.kernels import Proposal, State
+from pcrlb_jax.statespace.measurement import FEW_DRAWS
 from pcrlb_jax.statespace.state_angles import log_density_on_circle
 from pcrlb_jax.statespace.step_context import StepContext
 
 # This share of the draws ignores the measurement. It caps every weight at ten times the
 # bootstrap's, where a linearisation misses a tail or a second peak (Hesterberg, 1995).
 DEFENSIVE = 0.1
-_DRAWS = 16  # for the moments of a distribution that does not state them
 _BRIDGE = 512  # draws, to test a density's constant
 _UNROLLED = 8  # measurement components
 
@@ -70,13 +69,8 @@ class Linearised(NamedTuple):
 def _linearised(context: StepContext, parent: State) -> Linearised:
     """Linearise the model at the parent's prediction, and condition it on the measurement."""
     law, measurement = context.transition(parent), context.measurement
-    motion = matched(law, None, _DRAWS)
-    sensor = matched(measurement(motion.mean), measurement.measured, _DRAWS)
-    H = jax.jacfwd(lambda x: measurement(x)._mean(_DRAWS))(motion.mean)
-    jacobian, residual = (
-        sensor.noise.whiten @ masked(rows, measurement.measured)
-        for rows in (H, context.model.wrap(measurement.y - sensor.mean))
-    )
+    motion = matched(law, None, FEW_DRAWS)
+    sensor, jacobian, residual = measurement.linearised(motion.mean)
 
     def absorb(belief: tuple[State, Matrix, Scalar], row: tuple[State, Scalar]) -> tuple:
         """Potter's square-root update, for one measurement of unit variance."""

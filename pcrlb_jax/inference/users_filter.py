@@ -12,15 +12,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pcrlb_jax._backend import Particles, RandomStream, Seed, backend, branch_seed
 from pcrlb_jax._tracing.frozen import Frozen, freeze
-from pcrlb_jax._util import InputError, all_finite, arrays, blamed, usual_rules
+from pcrlb_jax._util import InputError, all_finite, arrays, blamed, row_of, usual_rules
 from pcrlb_jax.distributions import key_of, working
 from pcrlb_jax.inference.bootstrap import BootstrapFilter, FilterState
 from pcrlb_jax.inference.filtering import Start
 from pcrlb_jax.inference.samples import FilterStepInfo, TwoSliceSample
 from pcrlb_jax.statespace.kernels import Purpose, Step
+from pcrlb_jax.statespace.measurement import Measurement
 from pcrlb_jax.statespace.run_context import Record
 from pcrlb_jax.statespace.step_context import StepContext, StepModel, step_context
 from pcrlb_jax.statespace.traced import TracedModel
+
+Scan = tuple[Step, Any, Any]  # a step, its measurement, and which components were scheduled
 
 
 class WeightedPairs(NamedTuple):
@@ -46,6 +49,9 @@ class ParticleFilter(abc.ABC):
 
     docs/extending.md has a whole example. This one never resamples.
 
+    Attributes:
+        earlier_steps: how many steps `model.earlier` may go back. By default, none.
+
     Example:
         >>> class Sequential(pcrlb.filters.ParticleFilter):
         ...     def step(self, state, model, key):
@@ -56,6 +62,8 @@ class ParticleFilter(abc.ABC):
         ...     def init(self, particles, key):
         ...         return particles, jnp.zeros(len(particles))
     """
+
+    earlier_steps: int = 0
 
     def init(self, particles: Float[Array, "N n"], key: PRNGKeyArray) -> Any:
         """Return your state, any pytree of arrays, from N draws of the prior. By default, those."""
@@ -91,9 +99,10 @@ class UsersFilter(BootstrapFilter):
         return replace(self, written=None, programs=programs)
 
     def init(self, record: Record) -> Start:
-        (init, _), (prior, state, seeds) = self.programs[self.size], super().init(record)
+        (init, step), (prior, state, seeds) = self.programs[self.size], super().init(record)
         own = init(prior.states.to_array(), key_of(branch_seed(seeds[0], Purpose.JITTER)))
-        return Start(prior, state._replace(extra=own), seeds)
+        past = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), step.result_shape[0][1])
+        return Start(prior, state._replace(extra=(own, past)), seeds)
 
     def step(
         self, state: FilterState, context: StepContext, row: Seed
@@ -101,7 +110,7 @@ class UsersFilter(BootstrapFilter):
         (_, step), key = self.programs[self.size], key_of(branch_seed(row, Purpose.PROPOSALS))
         y, flags = context.measurement.given, context.measurement.scheduled
         flags = jnp.ones(context.model.m, bool) if flags is None else flags
-        own, found = step(state.extra, context.model, context.step, (y, flags), key)
+        own, found = step(*state.extra, context.model, (context.step, y, flags), key)
         prediction = self.predict(state, context, RandomStream.of(row, self.size))
         ours = self.update(prediction, context)
         # Our own pairs stand in for unusable ones, so that the model is not blamed for them.
@@ -130,25 +139,42 @@ def _programs(
     name, key = type(written).__name__, jax.eval_shape(jax.random.key, 0)
     states = arrays.example(count, model.n)
 
-    def one_step(state: Any, model: TracedModel, step: Step, scan: tuple, key: Array) -> Any:
+    memory = arrays.count(f"{name}.earlier_steps", written.earlier_steps, 0)
+
+    def one_step(state: Any, past: Scan, model: TracedModel, scan: Scan, key: Array) -> Any:
+        def remembered(past: Array, now: Array) -> Array:
+            """The newest comes first. The first step stands in for any before it."""
+            return jnp.concatenate([now[None], jnp.where(scan[0].k == 1, now, past)])
+
+        def measurement(back: Any) -> Measurement:
+            if not arrays.is_traced(back) and not 0 <= back <= memory:
+                raise InputError(
+                    f"earlier({back}) is out of reach: {name}.earlier_steps is {memory}."
+                )
+            step, y, flags = row_of(scans, back)
+            with usual_rules():
+                return step_context(model, step, y, scheduled=flags).measurement
+
         with usual_rules():
-            own = StepModel(step_context(model, step, scan[0], scheduled=scan[1]).measurement)
-        after, pairs = written.step(state, own, key)
+            scans = jax.tree.map(remembered, past, scan)
+        after, pairs = written.step(state, StepModel(measurement(0), measurement), key)
         if not isinstance(pairs, WeightedPairs):
             raise InputError(f"{name}.step must return its next state, and then its WeightedPairs.")
         pairs = jax.tree.map(working, pairs)
         wanted = WeightedPairs(states, states, arrays.example(count), pairs.log_evidence)
         _require_shapes(f"{name}.step's pairs", pairs, wanted)
         _require_shapes(f"{name}.step's state", after, state)
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state), pairs
+        after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
+        return (after, row_of(scans, slice(memory))), pairs
 
     with blamed(f"{name}.init", "It is called as init(particles, key)."):
         init = freeze(lambda *args: written.init(*args), states, key)
     with blamed(
         f"{name}.step", "It is called as step(state, model, key), and returns (state, pairs)."
     ):
-        scan = y, jax.ShapeDtypeStruct((model.m,), bool)
-        return init, freeze(one_step, init.result_shape, model, step, scan, key)
+        scan = step, y, jax.ShapeDtypeStruct((model.m,), bool)
+        past = jax.tree.map(lambda x: jax.ShapeDtypeStruct((memory, *x.shape), x.dtype), scan)
+        return init, freeze(one_step, init.result_shape, past, model, scan, key)
 
 
 def _require_shapes(name: str, found: Any, wanted: Any) -> None:

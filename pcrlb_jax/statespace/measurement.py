@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -31,9 +32,12 @@ from pcrlb_jax.distributions import (
     log_peak,
     marginal,
     masked,
+    matched,
 )
 from pcrlb_jax.statespace.kernels import Additive, State, Step, Traits
 from pcrlb_jax.statespace.traced import TracedModel
+
+FEW_DRAWS = 16  # for the moments of a distribution that does not state them, if they only steer
 
 
 class Measurement(eqx.Module):
@@ -110,6 +114,16 @@ class Measurement(eqx.Module):
         """Return log p(y | x), less `log_constant`."""
         law = self(x)
         return law._log_density(self.y_near(law), self.measured)
+
+    def linearised(self, x: State) -> tuple[Factored, Float[Array, "m n"], Value]:
+        """Return the nearest Gaussian at `x`, and in its units the Jacobian and the residual."""
+        near = matched(self(x), self.measured, FEW_DRAWS)
+        H = jax.jacfwd(lambda x: self(x)._mean(FEW_DRAWS))(x)
+        jacobian, residual = (
+            near.noise.whiten @ masked(rows, self.measured)
+            for rows in (H, self.model.wrap(self.y - near.mean))
+        )
+        return near, jacobian, residual
 
     def fisher(self, x: State) -> Fisher:
         """Return the information about `x` in closed form. It is NaN if R is singular there."""

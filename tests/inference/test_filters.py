@@ -17,7 +17,7 @@ from tests.support import sigmas, walk
 pytestmark = pytest.mark.optimised
 thorough = pytest.mark.thorough
 
-KINDS = ("auxiliary", "guided", "resample-move", "regularised")
+KINDS = ("auxiliary", "guided", "resample-move", "regularised", "block")
 
 
 def towards(x, y, step):
@@ -34,6 +34,7 @@ def towards(x, y, step):
             {"filter": "resample-move", "proposal": towards, "resampling": "stratified"},
             marks=thorough,
         ),
+        pytest.param("gaussian", {"filter": "block", "lag": 2}, marks=thorough),
         pytest.param("heavy", {"filter": "regularised", "resample_below": 0.8}, marks=thorough),
     ],
     ids=lambda value: "-".join(map(str, value)) if isinstance(value, dict) else None,
