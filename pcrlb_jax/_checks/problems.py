@@ -96,7 +96,7 @@ def problem(
     model = trace_model(model, plan.example_step(), length, information)
     if model.modes is not None:
         require_finite_prior(model, "a model with modes")
-    plan = with_measured(plan, when.measured, records, model.m)
+    plan = with_measured(plan, when.measured, records, model)
     if model.findings.reads_time:
         plan.faults["coarse_times"] |= is_coarse(plan.clocks, arrays.float_type())
     if model.findings.ignores_durations:

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from pcrlb_jax._checks.schedules import Schedule
-from pcrlb_jax._util import InputError, Numbers, arrays
+from pcrlb_jax._util import InputError, Numbers, arrays, listed
+from pcrlb_jax.statespace.traced import TracedModel
 
 
-def with_measured(plan: Schedule, measured: Any, records: int, m: int) -> Schedule:
+def with_measured(plan: Schedule, measured: Any, records: int, model: TracedModel) -> Schedule:
     """Return the schedule with these flags, which all records share or each has of its own."""
     if measured is None:
         return plan
     length = len(plan.steps.k)
-    flags = _shaped(_flags(measured), records, length, m)
+    flags = _shaped(_flags(_in_order(measured, model.measurement_names)), records, length, model.m)
     if flags.ndim == 3:
         return plan._replace(own=plan.own._replace(measured=flags))
     return plan._replace(measured=flags)
@@ -26,6 +27,16 @@ def masked_records(plan: Schedule, y: Numbers) -> Numbers:
     xp = (flags if arrays.is_traced(flags) else y).__array_namespace__()
     with arrays.usual_rules():
         return xp.where(flags[..., None, :] if y.ndim == 4 else flags, y, np.nan)
+
+
+def _in_order(measured: Any, names: tuple[str, ...]) -> Any:
+    """Return a data frame's columns in the model's order, if it uses the model's names at all."""
+    columns: list[Any] = list(getattr(measured, "columns", ()))
+    if set(names).isdisjoint(columns):
+        return measured
+    if lacking := [name for name in names if columns.count(name) != 1]:
+        raise InputError(f"measured needs one column for each of {listed(lacking)}.")
+    return measured[list(names)]
 
 
 def _flags(measured: Any) -> Numbers:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from pcrlb_jax._backend import diagonal, factor, map_steps, safe_sqrt
 from pcrlb_jax._util import KINDS, poison, prepended, row_of, spoiled, tabulate
@@ -18,13 +18,13 @@ from pcrlb_jax.diagnostics.fit.result import Fit
 from pcrlb_jax.diagnostics.fit.verdict import judge_fit, rate_differs
 from pcrlb_jax.diagnostics.looseness import is_loose
 from pcrlb_jax.diagnostics.resolution import too_coarse
+from pcrlb_jax.diagnostics.sizes import size_doubts
 from pcrlb_jax.information.prior import prior_covariances
 from pcrlb_jax.recursion import diffuse
 from pcrlb_jax.recursion.jackknife import Sizes, dominated, groups_left
 from pcrlb_jax.recursion.pooling import Pooled, Pooling
 from pcrlb_jax.recursion.step import Recursion
 from pcrlb_jax.statespace.run_context import RunContext
-from pcrlb_jax.statespace.state_angles import wide_angles
 from pcrlb_jax.statespace.traced import TracedModel
 
 
@@ -82,7 +82,8 @@ def estimate(
     found |= {"unknown_error": unknown}
     found["low_precision"] &= ~jnp.asarray(doubts.get("lone_particle", False))  # that is the cause
     found |= _of_features(groups, run, sizes, health, variances, runs // repeats)
-    about = _of_components(model, variances, formula)
+    angles = () if formula and formula.on_circle else model.state_angles
+    about = size_doubts(variances, angles, bool(model.diffuse))
     found |= {kind: flags.any(axis=1) for kind, flags in about.items()}
     fit = None
     if "fit" in groups.observed:
@@ -128,18 +129,6 @@ def _pooled(
         loose = is_loose(first, row_of(P, np.s_[:, 0])) & ~pooled.faults["collapsed"].any()
         table += tabulate({"loose": loose & (jnp.arange(len(table)) == first.live.shape[1])})
     return P, counts, table, PooledInput(pooled.terms, start)
-
-
-def _of_components(
-    model: TracedModel, variances: Float[Array, "T+1 n"], formula: Formula | None
-) -> dict[str, Bool[Array, "T+1 n"]]:
-    """Return the doubts that the size of a component's bound shows."""
-    found, is_last = {}, jnp.arange(len(variances)) == len(variances) - 1
-    if model.state_angles and not (formula and formula.on_circle):
-        found["wide_angle"] = wide_angles(model, variances)
-    if model.diffuse:
-        found["unobservable"] = jnp.isinf(variances) & is_last[:, None]
-    return found
 
 
 def _over_groups(sizes: Sizes, members: Array) -> Array:

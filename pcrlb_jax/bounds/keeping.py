@@ -54,6 +54,7 @@ def _history(job: Job, run: RunContext, groups: Totals, found: Estimate, labels:
         sizes=job.sizes,
         labels=labels,
         diffuse=model.diffuse,
+        state_angles=model.state_angles,
     )
 
 

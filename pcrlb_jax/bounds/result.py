@@ -15,6 +15,7 @@ from pcrlb_jax.bounds.further import views
 from pcrlb_jax.bounds.further.history import History, View
 from pcrlb_jax.bounds.further.sequences import USUAL
 from pcrlb_jax.bounds.storage import saved_keys
+from pcrlb_jax.diagnostics.sizes import size_doubts
 from pcrlb_jax.recursion.step import Terms
 
 if TYPE_CHECKING:
@@ -243,8 +244,10 @@ class Bound(BoundFields):
 
     def _changed(self, **changes: Any) -> "Bound":
         bound, _ = self._as(self._view._replace(**changes))
-        if arrays.is_concrete(bound.status) and not self.status["low_precision"].any():
-            for message in bound.status._describe({"low_precision": DOUBTS["low_precision"]}):
+        if arrays.is_concrete(bound.status):
+            kinds = [kind for kind in ("low_precision", "wide_angle") if kind in self.status.kinds]
+            new = {kind: DOUBTS[kind] for kind in kinds if not self.status[kind].any()}
+            for message in bound.status._describe(new):
                 warn(message)
         return bound
 
@@ -254,6 +257,9 @@ class Bound(BoundFields):
         shown = views.compute(views.show, history, self.status, view, self._unsure, keep_replicates)
         fields = shown.figures.as_fields() | views.describe(history, view)
         status = self.status._with({"low_precision": shown.imprecise})
+        if not view.outputs and (history.state_angles or history.diffuse):
+            found = size_doubts(fields["rmse"] ** 2, history.state_angles, bool(history.diffuse))
+            status = status._instead(history.labels.names, found)
         return dataclasses.replace(self, **fields, status=status, _view=view), shown.replicates
 
     def __repr__(self) -> str:

@@ -126,14 +126,15 @@ class GaussianHealth(Health):
 
     def kept(self, samples: StepSamples) -> tuple:
         info: KalmanStepInfo = jax.lax.stop_gradient(samples.info)
-        return info.predicted, info.filtered, info.squared_miss
+        return info.predicted, info.filtered, info.squared_miss, info.imprecise
 
     def check_step(self, context: StepContext, row: Any, from_f: Any, from_h: Any) -> FilterHealth:
-        predicted, filtered, squared_miss = row
+        predicted, filtered, squared_miss, imprecise = row
         # A spoiled measurement spoils the smoother too, and so the transition's terms.
         from_f = [jnp.where(all_finite(filtered), part, 0) for part in from_f]
         faults = step_faults(context, (predicted, from_f), (filtered, from_h))
         faults["lost_track"] = _surprising(squared_miss, context.measurement)
+        faults["low_precision"] = imprecise
         return FilterHealth(tabulate(faults), jnp.abs(predicted.mean))
 
 

@@ -1,5 +1,8 @@
 """Whether a model in continuous time is integrated well enough along a record."""
 
+from dataclasses import replace
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -18,19 +21,35 @@ def step_doubts(model: TracedModel, step: Step, x: State) -> dict[str, Bool[Arra
     if model.accuracy is None:
         return {}
     model, step, x = jax.lax.stop_gradient((model, step, x))
-    found = model.accuracy(*model.as_written(x, step))  # pyright: ignore[reportOptionalCall]
+
+    def check(model: Any) -> Array:
+        return model.accuracy(*model.as_written(x, step))
+
+    if model.modes is None:
+        found = check(model)
+    else:
+        in_each = jax.vmap(lambda mode: check(replace(model, mode=mode)))
+        found = in_each(jnp.arange(model.mode_count)).max(axis=0)
     return dict(zip(DOUBTS, found > 0, strict=True))
 
 
 def integration_faults(record: Record, states: Float[Array, "T n"]) -> dict[str, Bool[Array, " T"]]:
     """Return the doubts at each step, given a state before it.
 
-    A long record is cut into stretches, in each of which the longest step is checked.
+    A long record is cut into stretches, in each of which one step is checked: the longest, or the
+    one with the most unusual inputs.
     """
     steps, length = record.contexts.transition.step, record.run.length
     width = -(-length // _MOST_STEPS)
-    durations = jnp.pad(steps.dt, (0, -length % width), constant_values=-1).reshape(-1, width)
-    rows = width * jnp.arange(len(durations)) + durations.argmax(axis=1)
+    inputs = (jnp.abs(u - u.mean(axis=0)) for u in jax.tree.leaves(steps.u) if u.size)
+    risks = _shares(steps.dt) + sum(map(_shares, inputs))
+    risks = jnp.pad(risks, (0, -length % width), constant_values=-1).reshape(-1, width)
+    rows = width * jnp.arange(len(risks)) + risks.argmax(axis=1)
     check = jax.vmap(lambda step, x: step_doubts(record.run.model, step, x))
     found = check(*row_of((steps, states), rows))
     return {kind: jnp.zeros(length, bool).at[rows].set(met) for kind, met in found.items()}
+
+
+def _shares(rows: Float[Array, "T *shape"]) -> Float[Array, " T"]:
+    """Return each row's largest entry, as a share of the largest in that entry's column."""
+    return jnp.nan_to_num(rows / rows.max(axis=0)).reshape(len(rows), -1).max(axis=1)

@@ -165,10 +165,8 @@ class NegativeBinomial(_Counts):
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, " m"]:
         """One draw."""
-        (mean, size), (first, second) = (
-            jax.lax.stop_gradient(self._parameters),
-            jax.random.split(key),
-        )
+        mean, size = jax.lax.stop_gradient(self._parameters)
+        first, second = jax.random.split(key)
         size = jnp.where(size > 0, size, 1)  # the gamma's loop would not end
         return jax.random.poisson(second, mean / size * jax.random.gamma(first, size))
 
@@ -187,6 +185,21 @@ class NegativeBinomial(_Counts):
 
     def _log_masses(self, counts: Value) -> Value:
         mean, size = self._parameters
-        # Not by betaln, whose second derivative is wrong where its arguments are equal.
-        ways = special.gammaln(counts + size) - special.gammaln(size) - special.gammaln(counts + 1)
+        ways = _log_rising(size, counts) - special.gammaln(counts + 1)
         return ways + _times_log(counts, mean / (mean + size)) - size * jnp.log1p(mean / size)
+
+
+def _log_rising(start: Value, count: Value) -> Value:
+    """Return log Γ(start + count) − log Γ(start). Where those would cancel, by Stirling's series.
+
+    It does not use betaln, whose second derivative is wrong where its arguments are equal.
+    """
+
+    def tail(x: Value) -> Value:
+        square = (1 / x) ** 2
+        return (1 / 12 - square * (1 / 360 - square / 1260)) / x
+
+    large = jnp.where(start > 50, start, 50)
+    series = (large + count - 0.5) * jnp.log1p(count / large) + count * (jnp.log(large) - 1)
+    series += tail(large + count) - tail(large)
+    return jnp.where(start > 50, series, special.gammaln(start + count) - special.gammaln(start))

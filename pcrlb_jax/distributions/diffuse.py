@@ -1,8 +1,9 @@
 """A prior with infinite variances, taken apart into those components and a finite rest."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from pcrlb_jax._util import is_traced
+from pcrlb_jax._util import is_traced, poison
 from pcrlb_jax.distributions.base import Distribution
 from pcrlb_jax.distributions.gaussian import Gaussian, infinite_variances, without_variances
 from pcrlb_jax.distributions.joint import Joint
@@ -27,4 +28,8 @@ def finite_part(law: Distribution, diffuse: tuple[int, ...]) -> Distribution:
     chosen = np.isin(range(law._size), diffuse)
     if not (isinstance(law, Gaussian) and chosen.any()):
         return law
-    return Gaussian(law.mean, without_variances(law.cov, chosen))
+    cov = without_variances(law.cov, chosen)
+    if is_traced(law.cov):  # it may have been replaced since the infinities were noted
+        own = jnp.where(chosen, jnp.diag(law.cov) if law.cov.ndim == 2 else law.cov, 0)
+        cov = cov * poison(jnp.any(jnp.isfinite(own) & (own != 0)))
+    return Gaussian(law.mean, cov)

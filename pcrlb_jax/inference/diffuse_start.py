@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from pcrlb_jax._backend import Matrix, Scalar, diagonal
 from pcrlb_jax.inference.square_roots import solve_lower, triangular
-from pcrlb_jax.recursion.diffuse import eliminate
+from pcrlb_jax.recursion.diffuse import eliminate, out_of_sight
 
 
 class Revealed(NamedTuple):
@@ -23,6 +23,7 @@ class Revealed(NamedTuple):
     in_states: Float[Array, "2n n"]
     left: Float[Array, "2n n"]  # the directions that stay unknown
     log_scale: Scalar  # of those units, for the likelihood
+    error: Scalar  # the relative one, that rounding may have left in what it sees
 
 
 def revealed(
@@ -40,4 +41,5 @@ def revealed(
     rows = jnp.vstack([effects.T, seen.carried * seen.pivoted])
     in_innovation, in_states = jnp.split(jax.vmap(solve_lower, (None, 0))(scale, rows), [len(H)])
     left, log_scale = seen.carried * ~seen.pivoted, jnp.log(diagonal(scale)).sum()
-    return Revealed(miss @ in_innovation, in_innovation, in_states, left, log_scale)
+    left = left.at[: len(D)].set(out_of_sight(H, left[: len(D)]))
+    return Revealed(miss @ in_innovation, in_innovation, in_states, left, log_scale, seen.error)

@@ -22,6 +22,7 @@ from pcrlb_jax.inference.diffuse_start import Revealed, revealed
 from pcrlb_jax.inference.filtering import Sampler, Start, StepSamples
 from pcrlb_jax.inference.square_roots import joint_root, solve_lower, triangular
 from pcrlb_jax.recursion.diffuse import Diffuse, as_array, with_infinite
+from pcrlb_jax.recursion.updates import ROUNDING_ALLOWED
 from pcrlb_jax.statespace.kernels import State
 from pcrlb_jax.statespace.run_context import Record
 from pcrlb_jax.statespace.step_context import StepContext
@@ -63,6 +64,7 @@ class KalmanStepInfo(NamedTuple):
     smoothed: Belief  # x_{k-1} given y_{1:k}
     squared_miss: Float[Array, ""]  # the innovation's, in its standard deviations
     log_peak: Float[Array, ""]  # of the predicted measurement's density
+    imprecise: Any = False  # whether it may have taken rounding for a first sight of a direction
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -149,7 +151,9 @@ def _corrected(
     beliefs = map(belief, (info.filtered, info.smoothed), effects, jnp.split(found.left, 2))
     rest = miss - found.in_innovation @ found.estimate
     evidence = info.log_peak - found.log_scale
-    return KalmanStepInfo(info.previous, info.predicted, *beliefs, rest @ rest, evidence)  # pyright: ignore
+    filtered, smoothed = beliefs
+    fared = rest @ rest, evidence, found.error >= ROUNDING_ALLOWED
+    return KalmanStepInfo(info.previous, info.predicted, filtered, smoothed, *fared)
 
 
 def prior_belief(model: TracedModel) -> Belief:

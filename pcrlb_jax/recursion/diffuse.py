@@ -103,9 +103,7 @@ def information_update(P: Covariances, information: Matrix) -> tuple[Any, Float[
     found = eliminate(information, P.directions, P.directions)
     shrunk = eliminated(jnp.eye(len(after)) + P.finite @ information, found.carried * found.pivoted)
     after, rest = _absorbed(after, shrunk, found.rows.T @ shrunk, found)
-    # In theory this changes nothing. It keeps rounding from turning the rest into view.
-    drift = jax.lax.stop_gradient(after @ (information @ rest))
-    return Diffuse(after, jnp.where(rest == 0, rest, rest - drift)), error + found.error
+    return Diffuse(after, out_of_sight(information, rest)), error + found.error
 
 
 def noise_free_update(P: Covariances, span: Matrix) -> Any:
@@ -153,7 +151,24 @@ def eliminate(matrix: Float[Array, "k n"], D: Matrix, carried: Float[Array, "r n
     entries = _flushed(jnp.vstack([matrix @ D, carried]), sizes)
     start = entries, sizes, jnp.zeros(n, bool), jnp.ones((), sizes.dtype)
     entries, _, pivoted, worst = jax.lax.fori_loop(0, min(k, n), step, start)
-    return Elimination(entries[:k] * pivoted, entries[k:], pivoted, rounding(sizes.dtype) / worst)
+    # A direction that decays faster than the others gathers rounding, which may be all of a pivot.
+    error = jnp.where(worst < rounding(sizes.dtype) ** 0.375, 1, rounding(sizes.dtype) / worst)
+    return Elimination(entries[:k] * pivoted, entries[k:], pivoted, error)
+
+
+def out_of_sight(matrix: Float[Array, "k n"], D: Matrix) -> Matrix:
+    """Return columns for which `matrix @ D` is zero in theory, without the rounding that it shows.
+
+    That would grow from step to step, and turn them into view. This is Kaczmarz's method.
+    """
+
+    def project(columns: Matrix, row: Float[Array, " n"]) -> tuple[Matrix, None]:
+        terms = row[:, None] * columns
+        shares = terms / jnp.where(terms.any(axis=0), jnp.abs(terms).sum(axis=0), 1)
+        return columns * (1 - jnp.sign(shares) * shares.sum(axis=0)), None
+
+    fixed = jax.lax.stop_gradient(D)
+    return D + (jax.lax.scan(project, fixed, jax.lax.stop_gradient(matrix))[0] - fixed)
 
 
 def _flushed(values: Array, sizes: Array) -> Array:

@@ -165,7 +165,14 @@ def with_outputs(
     _require_names("outputs", outputs, "{'speed': lambda x, step: ...}")
     functions = tuple(as_function(f"outputs[{name!r}]", each) for name, each in outputs.items())
     own = {"_outputs": functions, "_output_names": tuple(outputs)}
-    return dataclasses.replace(model, **own, _units=model._units.added(units, tuple(outputs)))
+    labels = model._units.added(units, tuple(outputs))
+    if clash := [
+        x for x in outputs if x in model.names and labels.label(x) != model._units.label(x)
+    ]:
+        raise InputError(
+            f"The output {clash[0]!r} has the name of a component, but another unit. Rename it."
+        )
+    return dataclasses.replace(model, **own, _units=labels)
 
 
 def _require_first_time(name: str, earlier: Any) -> None:

@@ -23,7 +23,7 @@ from pcrlb_jax.statespace.state_dependent import StateDependent
 
 DOUBTS = ("few_substeps", "noisy_steps")  # what `Accuracy` returns, in this order
 
-_ORDER, _DOUBLINGS = 6, 9  # of the series for a linear drift; and beyond those that substeps adds
+_ORDER, _DOUBLINGS = 6, 21  # of the series for a linear drift; and beyond those that substeps adds
 _OF_NOISE = 0.1  # an error in the mean that matters, in the step's own standard deviations
 _OF_MOTION = 1e-5  # or where there is no noise, as a share of the distance moved
 _OF_VARIANCE = 0.01

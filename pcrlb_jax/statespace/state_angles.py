@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from pcrlb_jax._backend import Matrix, WeightedSample, expect, move
 from pcrlb_jax._tracing import programs
@@ -45,11 +45,6 @@ def circular_moments(sample: WeightedSample, angles: Angles) -> tuple[State, Mat
     """Return the mean, with its angles between -π and π, and the covariance about it."""
     mean, covariance = unwrapped(sample, angles).moments()
     return wrapped(mean, angles), covariance
-
-
-def wide_angles(model: TracedModel, variances: Float[Array, "*rows n"]) -> Bool[Array, "*rows n"]:
-    """Return where an angle is so uncertain that wrapping would lower its error by over 0.3%."""
-    return (variances > 1) & (variances < jnp.inf) & np.isin(range(model.n), model.state_angles)
 
 
 def may_wrap(eqn: Any) -> bool:

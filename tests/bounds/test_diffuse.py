@@ -197,3 +197,47 @@ def test_only_a_prior_may_be_infinite():
         )
     with pytest.raises(pcrlb.InputError, match="Give finite numbers"):
         pcrlb.Gaussian([0.0], -INF)
+
+
+def compartments():
+    """Only the total is seen. The difference decays faster, and so gathers rounding."""
+    F = np.array([[0.7, 0.6], [0.3, 0.4]])
+    return pcrlb.additive(lambda x, _: F @ x, lambda x, _: x.sum(), Q=0.1, R=1.0, prior=NOTHING)
+
+
+def test_a_direction_that_decays_unseen_stays_unknown():
+    with pytest.warns(pcrlb.BoundWarning, match="Nothing is known"):
+        bound = pcrlb.from_simulation(compartments(), steps=40, sequences=2)
+    assert np.isinf(bound.rmse).all()
+    y = np.random.default_rng(0).normal(size=40)
+    found, total = filters.ekf()(compartments(), y), walk(Q=0.2, prior=pcrlb.Gaussian(0.0, INF))
+    assert np.isinf(found.covariance[1:]).all()
+    assert_allclose(found.mean.sum(axis=1), filters.ekf()(total, y).mean[:, 0], atol=1e-9)
+
+
+def test_rounding_that_a_gap_turns_into_view_is_reported():
+    y = np.where(np.arange(20) % 8 == 0, 1.0, np.nan)
+    with pytest.warns(pcrlb.BoundWarning, match="a finite one if the component is never observed"):
+        filters.ekf()(compartments(), y)
+    with pytest.warns(pcrlb.BoundWarning, match="a finite one if the component is never observed"):
+        pcrlb.from_simulation(compartments(), steps=20, sequences=2, measured=y == 1)
+
+
+@thorough
+def test_a_replaced_infinite_variance_is_not_trusted_under_jit():
+    model = eqx.tree_at(lambda m: m.prior.cov, walk(prior=pcrlb.Gaussian(0.0, INF)), np.array(0.5))
+
+    def last(model):
+        return pcrlb.from_simulation(model, steps=1, sequences=2).rmse[-1, 0]
+
+    assert_allclose(last(model) ** 2, 0.6)
+    assert np.isnan(jax.jit(last)(model))
+
+
+@thorough
+def test_a_bound_that_is_told_the_parameters_drops_the_warning_about_them():
+    flat = pcrlb.Gaussian(0.0, INF)
+    model = walk(h=lambda x, step: x + step.params["b"], prior=flat, params={"b": 0.0})
+    with pytest.warns(pcrlb.BoundWarning, match="Nothing is known"):
+        bound = pcrlb.from_simulation(pcrlb.with_unknown(model, {"b": flat}), steps=3, sequences=2)
+    assert not bound.known().status["unobservable"].any()

@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -136,3 +137,12 @@ def test_part_of_a_sensor_is_refused():
     model = pcrlb.with_detection(MODEL, 0.9, sensors=[[0, 1], [2]])
     with pytest.raises(pcrlb.InputError, match="measured flags only part"):
         pcrlb.simulate(model, steps=T, sequences=2, measured=RATES)
+
+
+def test_a_frames_columns_are_matched_by_name():
+    model = walk(h=lambda x, _: jnp.tile(x, 2), R=[1, 0.01], measurement_names=["radar", "gps"])
+    flags = pd.DataFrame({"gps": [1], "radar": [0]})
+    bound = pcrlb.from_simulation(model, steps=1, sequences=2, measured=flags)
+    assert_allclose(bound.rmse[1, 0] ** -2, 100.5)
+    with pytest.raises(pcrlb.InputError, match="one column for each of radar"):
+        pcrlb.from_simulation(model, steps=1, sequences=2, measured=flags[["gps"]])

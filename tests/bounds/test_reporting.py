@@ -143,3 +143,8 @@ def test_units_reach_the_other_results(tmp_path):
         assert panel.lines[0].get_xdata()[-1] == 2
     assert pcrlb.sensitivity(model, steps=4).plot().axes[-1].get_xlabel() == "time [h]"
     assert "RMS error [cm]" in repr(pcrlb.optimize(model, "R", steps=1, target=0.5))
+
+
+def test_an_output_cannot_change_the_unit_of_a_component():
+    with pytest.raises(pcrlb.InputError, match="'x' has the name of a component"):
+        pcrlb.with_outputs(pcrlb.models.ballistic(), {"x": lambda x, _: x[0] / 1000}, units=["km"])

@@ -118,7 +118,7 @@ def test_parameters_that_the_data_cannot_tell_apart_or_see_are_named(tmp_path):
     def sense(x, step):
         return jnp.array([x[0] + step.params["a"] + step.params["b"], step.params["seen"]])
 
-    with pytest.warns(pcrlb.BoundWarning, match="cannot identify a and b and unused by step 20"):
+    with pytest.warns(pcrlb.BoundWarning, match="cannot identify a, b and unused by step 20"):
         bound = pcrlb.from_simulation(
             with_params(sense, ["a", "b", "seen", "unused"]), steps=20, sequences=2
         )

@@ -150,3 +150,12 @@ def test_a_lognormals_information_about_its_value_and_its_parameters():
 def test_parameters_out_of_range_are_refused(build, message):
     with pytest.raises(pcrlb.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("size", [51.0, 1e4, 1e7])
+def test_a_negative_binomial_keeps_its_digits_near_the_poisson(size):
+    exact = np.log([size, size + 1, size + 2]).sum() - np.log(6) + 3 * np.log(5 / (5 + size))
+    exact -= size * np.log1p(5 / size)
+    assert_allclose(pcrlb.NegativeBinomial(5.0, size).log_prob(3), exact, rtol=1e-12)
+    with jax.enable_x64(False):
+        assert_allclose(pcrlb.NegativeBinomial(5.0, size).log_prob(3), exact, rtol=1e-5)

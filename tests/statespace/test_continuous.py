@@ -165,3 +165,26 @@ def test_the_bound_has_a_gradient_through_the_integration():
 def test_mistakes_are_named(changes, message):
     with pytest.raises(pcrlb.InputError, match=message):
         pcrlb.simulate(oscillator(**changes), steps=1, sequences=1, inputs=[1.0])
+
+
+def pulled(drift, **more):
+    start = pcrlb.Gaussian([0.1], 0.001)
+    return pcrlb.continuous(drift, lambda x, _: x, Q=0.01, R=0.01, prior=start, **more)
+
+
+@pytest.mark.thorough
+def test_the_integration_is_checked_in_every_mode_and_at_a_pulse():
+    model = pulled(lambda x, step: -step.params["a"] * jnp.sin(x), params={"a": 1.0})
+    model = pcrlb.with_modes(model, {"a": [1.0, 22.0]}, transitions=[[0.1, 0.9], [0.1, 0.9]])
+    with pytest.warns(pcrlb.BoundWarning) as caught:
+        pcrlb.from_simulation(model, steps=2, sequences=50)
+    assert any("substeps" in str(each.message) for each in caught)
+    pulse = np.where(np.arange(300) == 100, 22.0, 1.0)
+    model = pulled(lambda x, step: -step.u * jnp.sin(x))
+    with pytest.warns(pcrlb.BoundWarning, match="step 101.*substeps"):
+        pcrlb.from_simulation(model, steps=300, inputs=pulse, bound="nominal")
+
+
+def test_a_linear_drift_may_be_very_stiff():
+    law = pulled(lambda x, _: -1e6 * x).transition(jnp.ones(1), at(1.0))
+    assert_allclose(law.cov, [[0.01 / 2e6]], rtol=1e-8)

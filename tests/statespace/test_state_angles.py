@@ -182,3 +182,11 @@ def test_a_filters_mean_has_a_gradient_across_the_cut():
 def test_an_angle_that_is_no_component_is_refused():
     with pytest.raises(pcrlb.InputError, match="state_angles is"):
         walk(state_angles=[1])
+
+
+@pytest.mark.thorough
+def test_a_further_bound_warns_of_its_own_wide_angle(tmp_path):
+    model = walk(Q=0.5, R=0.01, prior=pcrlb.Gaussian([0.0], 0.01), **DECLARED)
+    pcrlb.from_simulation(model, steps=12, sequences=2).save(tmp_path / "bound.npz")
+    with pytest.warns(pcrlb.BoundWarning, match="above 1 radian"):
+        pcrlb.load(tmp_path / "bound.npz").predicted(10)

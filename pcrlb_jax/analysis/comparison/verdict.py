@@ -139,6 +139,8 @@ def judge(
         return "undecided", f"{found}, and there are too few records to tell more."
     if _above(to_bound, _MATTERS, _SURE):
         return "undecided", f"{found}. It is not known whether any filter does better."
+    if to_bound.ends()[1] < 1 / _VAGUE:
+        return "undecided", f"{found}, which is suspiciously low. More records would tell."
     if to_bound.value < 0.995:
         return "at the bound", f"{found}; Monte Carlo error explains why it appears to be lower."
     return "at the bound", f"{found}."

@@ -88,6 +88,7 @@ class History(eqx.Module):
     labels: Labels = eqx.field(static=True)
     nested: Nested | None = None
     diffuse: tuple[int, ...] = eqx.field(static=True, default=())  # infinite in the prior
+    state_angles: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def length(self) -> int:

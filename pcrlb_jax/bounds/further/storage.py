@@ -35,6 +35,7 @@ def history_keys(history: History, view: View) -> dict[str, Any]:
         "sizes": history.sizes,
         "view": view,
         "diffuse": history.diffuse or None,
+        "state_angles": history.state_angles or None,
     }
     if (nested := history.nested) is not None:
         found |= keys(nested.terms, "nested_") | keys(nested.sensors, "nested_")
@@ -65,6 +66,7 @@ def parse_history(saved: dict[str, Any]) -> tuple[History | None, View]:
         statistics=group(InformationStatistics, "sums_")._replace(sensors=group(SensorInformation)),
         nested=nested,
         diffuse=tuple(np.asarray(own.get("diffuse", ()), int).tolist()),
+        state_angles=tuple(np.asarray(own.get("state_angles", ()), int).tolist()),
         sizes=Sizes(*own["sizes"].tolist()),
         labels=Labels._make(tuple(x) if isinstance(x, list) else x for x in words),
         **values(_ARRAYS),

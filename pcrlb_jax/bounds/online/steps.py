@@ -31,6 +31,7 @@ from pcrlb_jax.diagnostics.filter_health import (
 from pcrlb_jax.diagnostics.integration import step_doubts
 from pcrlb_jax.diagnostics.regularity import check_regularity
 from pcrlb_jax.diagnostics.resolution import blurs_gaussian
+from pcrlb_jax.diagnostics.sizes import size_doubts
 from pcrlb_jax.inference.bootstrap import BootstrapFilter, FilterState
 from pcrlb_jax.inference.filtering import Sampler, StepSamples
 from pcrlb_jax.information.derivatives import curvature, expect_on_support
@@ -43,7 +44,7 @@ from pcrlb_jax.recursion.statistics import InformationStatistics
 from pcrlb_jax.statespace.detection import MissedDetections
 from pcrlb_jax.statespace.kernels import State, Step
 from pcrlb_jax.statespace.run_context import PARTICLES, RunContext, share
-from pcrlb_jax.statespace.state_angles import unwrapped, wide_angles
+from pcrlb_jax.statespace.state_angles import unwrapped
 from pcrlb_jax.statespace.step_context import StepContext, step_context
 from pcrlb_jax.statespace.traced import TracedModel
 
@@ -86,7 +87,8 @@ def look_ahead(
     statistics, faults = map_records(run, filter.size, state._filters, _seeds(state, step))
     P, found = _advanced(context, state._P, statistics)
     found += tabulate(step_doubts(model, step, state.mean))
-    found += tabulate({"wide_angle": wide_angles(model, diagonal(P[0])).any()})
+    sizes = size_doubts(diagonal(P[:1]), model.state_angles, False)
+    found += tabulate({kind: flags.any() for kind, flags in sizes.items()})
     status, sound = _judged(model, filter, faults.sum(axis=0) + found, state)
     rmse = safe_sqrt(diagonal(sound * P))
     figures = sound * P[0], rmse[0], standard_error(rmse, SIZES)

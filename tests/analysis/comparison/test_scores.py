@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pcrlb_jax as pcrlb
 from pcrlb_jax import filters
 from pcrlb_jax._cli import main
+from pcrlb_jax.analysis.comparison.ratios import Ratio
+from pcrlb_jax.analysis.comparison.verdict import judge
 from tests.support import SAVED, sigmas, walk
 
 M, T = 400, 12
@@ -45,7 +47,7 @@ def test_groups_add_up_their_components(compare):
     )
     assert_allclose(position.bound, 2**0.5)
     assert_allclose(result.nees["a"], np.mean((NOISE * [3, 1, 4, 1]) ** 2, axis=(0, 2)))
-    assert list(result.to_frame().verdict) == ["undecided", "at the bound"]
+    assert list(result.to_frame().verdict) == ["overconfident", "at the bound"]
     assert result.best is None and not result.converged
     own = compare({"a": STATES + NOISE}, groups={"first": [0, "vx"], "one": "y"})
     assert own.groups == {"first": ("x", "vx"), "one": ("y",)}
@@ -222,3 +224,9 @@ def test_the_command_takes_our_filters_a_function_and_a_file(files, capsys):
 def test_the_command_refuses_with_a_message(files, capsys, arguments, message):
     assert main(["compare", "local_level", *arguments.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_an_error_far_below_the_bound_on_one_log_is_not_at_the_bound():
+    ratio = Ratio(0.23, np.zeros(1), 1, freedom=4.0)
+    assert ratio.ends()[1] < 0.8
+    assert judge(1.0, ratio, 0.0, None, None)[0] == "undecided"

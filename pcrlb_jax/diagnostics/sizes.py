@@ -1,0 +1,19 @@
+"""The doubts that the size of a component's bound shows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pcrlb_jax._util.angles import Angles
+
+
+def size_doubts(
+    variances: Float[Array, "T+1 n"], angles: Angles, diffuse: bool
+) -> dict[str, Bool[Array, "T+1 n"]]:
+    """Past one radian, wrapping would lower an angle's error by over 0.3%."""
+    found, (rows, n) = {}, variances.shape
+    if angles:
+        found["wide_angle"] = (variances > 1) & (variances < jnp.inf) & np.isin(range(n), angles)
+    if diffuse:
+        found["unobservable"] = jnp.isinf(variances) & (np.arange(rows) == rows - 1)[:, None]
+    return found
