@@ -54,6 +54,8 @@ def assert_within_error(bound, expected, largest_error=0.02):
 
 def thorough(*values, **options):
     """A case of a parametrised test that `make test` leaves to `make thorough`."""
+    # As a decorator, this would hide the test from pytest.
+    assert not getattr(values[0], "__name__", "").startswith("test_"), "Use pytest.mark.thorough."
     return pytest.param(*values, marks=pytest.mark.thorough, **options)
 
 

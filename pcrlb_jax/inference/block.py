@@ -91,7 +91,7 @@ class BlockSampler(ParticleFilter):
         odds = (weights + jax.nn.softmax(first + ahead)) / 2
         places = (jnp.arange(count) + jax.random.uniform(keys[2])) / count
         chosen = jnp.searchsorted(sums := jnp.cumsum(odds), places * sums[-1])
-        kept = first[chosen] - jnp.log(count * odds[chosen]) - evidence
+        kept = jnp.where(odds > 0, first - jnp.log(count * odds) - evidence, -jnp.inf)[chosen]
         pairs = WeightedPairs(paths[:, -2], paths[:, -1], weights, evidence)
         return Starts(paths[chosen, 1], kept), pairs
 

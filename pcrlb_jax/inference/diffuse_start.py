@@ -23,6 +23,7 @@ class Revealed(NamedTuple):
     in_states: Float[Array, "2n n"]
     left: Float[Array, "2n n"]  # the directions that stay unknown
     log_scale: Scalar  # of those units, for the likelihood
+    log_volume: Scalar  # of its effects on the measurement, which the likelihood is divided by
     error: Scalar  # the relative one, that rounding may have left in what it sees
 
 
@@ -42,4 +43,6 @@ def revealed(
     in_innovation, in_states = jnp.split(jax.vmap(solve_lower, (None, 0))(scale, rows), [len(H)])
     left, log_scale = seen.carried * ~seen.pivoted, jnp.log(diagonal(scale)).sum()
     left = left.at[: len(D)].set(out_of_sight(H, left[: len(D)]))
-    return Revealed(miss @ in_innovation, in_innovation, in_states, left, log_scale, seen.error)
+    volume = triangular(jnp.hstack([seen.rows.T, jnp.diag(~seen.pivoted)]))
+    logs = log_scale, jnp.log(diagonal(volume)).sum()
+    return Revealed(miss @ in_innovation, in_innovation, in_states, left, *logs, seen.error)

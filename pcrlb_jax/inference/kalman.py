@@ -65,6 +65,7 @@ class KalmanStepInfo(NamedTuple):
     squared_miss: Float[Array, ""]  # the innovation's, in its standard deviations
     log_peak: Float[Array, ""]  # of the predicted measurement's density
     imprecise: Any = False  # whether it may have taken rounding for a first sight of a direction
+    log_volume: Any = 0.0  # added to the diffuse likelihood, it gives the marginal one
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -152,7 +153,7 @@ def _corrected(
     rest = miss - found.in_innovation @ found.estimate
     evidence = info.log_peak - found.log_scale
     filtered, smoothed = beliefs
-    fared = rest @ rest, evidence, found.error >= ROUNDING_ALLOWED
+    fared = rest @ rest, evidence, found.error >= ROUNDING_ALLOWED, found.log_volume
     return KalmanStepInfo(info.previous, info.predicted, filtered, smoothed, *fared)
 
 

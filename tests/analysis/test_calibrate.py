@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 import pcrlb_jax as pcrlb
-from tests.support import thorough, walk
+from tests.support import walk
 
 NILE = pcrlb.data.nile()[1]
 
@@ -73,8 +74,7 @@ def test_the_nile(nile):
 
     slopes = np.array([(last(top + d) - last(top - d)) / (2 * d.sum()) for d in np.diag(top / 1e4)])
     assert_allclose(nile.bound.rmse[-1], last(top), rtol=1e-3)
-    # Its differences span a whole standard error, over which the bound is not quite linear.
-    assert_allclose(nile.bound.stderr[-1], np.sqrt(slopes @ covariance @ slopes), rtol=0.03)
+    assert_allclose(nile.bound.stderr[-1], np.sqrt(slopes @ covariance @ slopes), rtol=0.01)
     assert "parameters' uncertainty" in str(nile.bound)
 
 
@@ -121,7 +121,7 @@ def test_a_variance_may_fall_to_zero():
     assert_allclose(found.values["R"], y.var(ddof=1), rtol=1e-3)
 
 
-@thorough
+@pytest.mark.thorough
 def test_records_may_be_ragged_uneven_and_incomplete():
     generator = np.random.default_rng(0)
     gaps = [generator.uniform(0.1, 2, size) for size in (40, 25, 60)]
@@ -129,7 +129,8 @@ def test_records_may_be_ragged_uneven_and_incomplete():
     y[0][[3, 4, 20]] = np.nan
     model = walk(Q=lambda step: step.params["q"] * step.dt, params={"q": 3.0})
     when = {"times": list(map(np.cumsum, gaps)), "t0": 0.0}
-    found = pcrlb.calibrate(model, y, ["q", "R"], filter="ekf", **when)
+    with pytest.warns(pcrlb.BoundWarning, match="steps differ in duration"):  # about the bound
+        found = pcrlb.calibrate(model, y, ["q", "R"], filter="ekf", **when)
 
     def total(Q, R):
         return sum(
@@ -141,7 +142,7 @@ def test_records_may_be_ragged_uneven_and_incomplete():
     assert_allclose(entries(found.stderr) ** 2, np.diag(covariance), rtol=0.02)
 
 
-@thorough
+@pytest.mark.thorough
 def test_it_names_what_the_records_cannot_identify():
     params = {"a": 5e3, "b": 5e3, "unused": 1.0}
     R = lambda step: step.params["a"] + step.params["b"]  # noqa: E731
@@ -154,7 +155,7 @@ def test_it_names_what_the_records_cannot_identify():
     assert np.isfinite(found.bound.stderr).all()  # it depends on their sum alone
 
 
-@thorough
+@pytest.mark.thorough
 def test_it_steps_back_from_an_overflow():
     """The first step would pass 0.9, beyond which this model is not finite."""
     Q = lambda step: 1469.0 * jnp.exp(8 * (step.params["a"] - 0.85))  # noqa: E731
@@ -166,7 +167,7 @@ def test_it_steps_back_from_an_overflow():
         pcrlb.calibrate(model, NILE, "a", filter="ekf", start={"a": 1.0})
 
 
-@thorough
+@pytest.mark.thorough
 def test_particles_find_the_kalman_filters_top_within_their_own_noise(nile):
     model = pcrlb.models.local_level(Q=1000.0, R=1e4, prior_mean=1000.0, prior_variance=1e5)
     exact = pcrlb.calibrate(model, NILE, ["Q", "R"], filter="ekf")
@@ -181,7 +182,7 @@ def test_particles_find_the_kalman_filters_top_within_their_own_noise(nile):
     )
 
 
-@thorough
+@pytest.mark.thorough
 def test_the_automatic_choice_of_filter():
     found = pcrlb.calibrate(level(), NILE, ["Q", "R"])
     assert found.filter == "ekf" and found.fit is not None
@@ -207,6 +208,52 @@ def test_refusals(over, options, words):
         pcrlb.calibrate(level(), NILE, over, **options)
 
 
+def test_an_unknown_parameter_is_not_fitted_as_well():
+    model = pcrlb.with_unknown(level(), {"Q": pcrlb.Gaussian(1e3, 1.0)})
+    with pytest.raises(pcrlb.InputError, match="a part of the state"):
+        pcrlb.calibrate(model, NILE, "Q")
+
+
 def test_it_cannot_be_traced():
     with pytest.raises(pcrlb.InputError, match=r"outside jax\.jit"):
         jax.jit(lambda y: pcrlb.calibrate(level(), y, "Q"))(NILE)
+
+
+@pytest.mark.parametrize("limits", [None, (0, 1e9)])
+def test_neither_a_start_at_zero_nor_far_limits_change_the_result(nile, limits):
+    found = pcrlb.calibrate(level(Q=0.0), NILE, {"Q": limits, "R": None}, filter="ekf")
+    assert_allclose(entries(found.values), entries(nile.values), rtol=1e-3)
+    assert_allclose(found.bound.stderr, nile.bound.stderr, rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_gain_is_fitted_without_prior_knowledge_of_the_state():
+    """The likelihood is then that of the measurements' differences, in which the start cancels."""
+    y = NILE[:48].reshape(12, 4) / 100
+    flat = pcrlb.Gaussian(0.0, np.inf)
+    model = walk(h=lambda x, step: step.params["c"] * x, prior=flat, params={"c": 1.0})
+    found = pcrlb.calibrate(model, y[..., None], {"c": "positive"})
+
+    def of_differences(c):
+        covariance = (c**2 + 2) * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1)
+        return multivariate_normal(cov=covariance).logpdf(np.diff(y)).sum()
+
+    [c], [[variance]] = maximum(of_differences, [1.0])
+    assert_allclose([found.values["c"], found.stderr["c"] ** 2], [c, variance], rtol=0.01)
+
+
+@pytest.mark.thorough
+def test_the_chance_of_detection_is_the_share_of_detections():
+    y = np.where(np.arange(100) % 4 == 0, np.nan, NILE)
+    model = pcrlb.with_detection(level(), 0.5)
+    found = pcrlb.calibrate(model, y, {"detection": (0, 1)}, filter="ekf")
+    assert_allclose(found.values["detection"], 0.75, rtol=1e-4)
+    assert_allclose(found.stderr["detection"] ** 2, 0.75 * 0.25 / 100, rtol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_parameter_of_one_step_alone_has_a_standard_error():
+    sense = lambda x, step: x + step.params["b"] * (step.k == 2)  # noqa: E731
+    model = walk(lambda x, _: 0 * x, sense, params={"b": 0.0})
+    found = pcrlb.calibrate(model, [0.3, 2.0, -1.0], "b", filter="ekf")
+    assert_allclose([found.values["b"], found.stderr["b"]], [2, 2**0.5], rtol=1e-3)

@@ -223,7 +223,7 @@ def test_rounding_that_a_gap_turns_into_view_is_reported():
         pcrlb.from_simulation(compartments(), steps=20, sequences=2, measured=y == 1)
 
 
-@thorough
+@pytest.mark.thorough
 def test_a_replaced_infinite_variance_is_not_trusted_under_jit():
     model = eqx.tree_at(lambda m: m.prior.cov, walk(prior=pcrlb.Gaussian(0.0, INF)), np.array(0.5))
 
@@ -234,7 +234,7 @@ def test_a_replaced_infinite_variance_is_not_trusted_under_jit():
     assert np.isnan(jax.jit(last)(model))
 
 
-@thorough
+@pytest.mark.thorough
 def test_a_bound_that_is_told_the_parameters_drops_the_warning_about_them():
     flat = pcrlb.Gaussian(0.0, INF)
     model = walk(h=lambda x, step: x + step.params["b"], prior=flat, params={"b": 0.0})

@@ -1,5 +1,6 @@
 """Block sampling, against the Kalman filter."""
 
+import functools
 import itertools
 import math
 
@@ -37,6 +38,7 @@ MODEL = pcrlb.additive(
 Y = np.array([0.5, 1.0, 3.0, np.nan, 4.0, 7.0, 7.5, 8.0, 12.0, 12.0])
 
 
+@functools.cache
 def run(lag):
     options = {"filter": "block", "lag": lag, "particles": N, "times": TIMES, "t0": 0.0}
     return pcrlb.particle_filter(MODEL, np.tile(Y, (RUNS, 1)), **options)
@@ -59,15 +61,15 @@ def test_it_matches_the_kalman_filter_and_its_likelihood(lag):
     assert_unbiased(np.exp(found.log_likelihood - total), 1)
 
 
-@thorough
+@pytest.mark.thorough
 def test_its_effective_sample_size_rises_with_the_lag():
-    sizes = [np.mean(run(lag).ess[:, 5:], axis=1) for lag in (1, 2, 3)]
+    sizes = [np.mean(run(lag).ess[:, 5:], axis=1) for lag in (1, 3, T + 2)]
     for short, long in itertools.pairwise(sizes):
         gain = long - short
         assert gain.mean() > sigmas(2, RUNS - 1) * gain.std(ddof=1) / math.sqrt(RUNS)
 
 
-@thorough
+@pytest.mark.thorough
 def test_a_heading_may_cross_the_cut():
     wrap = lambda x, _: (x + 0.1 + math.pi) % (2 * math.pi) - math.pi  # noqa: E731
     parts = {"Q": 0.01, "R": 1e-4, "prior": pcrlb.Gaussian(2.9, 0.01)}

@@ -76,6 +76,11 @@ def calibrate(
     """
     limits, key = limits_of(over), problems.random_key(key)
     model, given = with_floats(model, limits), given_starts(start, limits)
+    if model._unknown and (both := [name for name in limits if name in model._unknown.names]):
+        raise InputError(
+            f"over names {both[0]!r}, which with_unknown has made a part of the state. Fit it on "
+            "the model from before that call."
+        )
     first = first_values(limits, numbers_of(model), given, False)
     limits, most = signed(limits, first, model, None), arrays.count("iterations", iterations)
     scene = Scene(with_numbers(model, first), y, Timing(times, t0, inputs, measured), particles)
@@ -95,7 +100,7 @@ def calibrate(
 
     final = scene.checking_job(likelihood.job) if automatic else job
     bound, bound_at = _bounds(final, likelihood.job, space, top.point, key)
-    bound = with_parameter_errors(bound, bound_at, top, space)
+    bound = with_parameter_errors(bound, bound_at, top, space, likelihood.noisy)
     found = findings(space, search, top, _branching(likelihood))
     fitted = with_numbers(model, _values(space, top.point))
     result = Calibration(model=fitted, bound=bound, filter=likelihood.job.sampler.name, **found)

@@ -28,6 +28,7 @@ class Summit(NamedTuple):
     root: Directions  # of the covariance, with the particles' noise
     flat: Directions  # along which the likelihood does not change
     unidentified: Flags
+    unresolved: Flags  # the particles' noise hides their curvature
     at_limit: Flags
     converged: bool
 
@@ -44,59 +45,69 @@ def summit(likelihood: Likelihood, at: Evaluation, may_move: bool) -> Summit:
     """Measure the Hessian by differences of the gradient, and refine the point by Newton's rule."""
     space, noisy = likelihood.space, likelihood.noisy
     at_limit = _at_limit(at, space)
-    axes, flat = _axes(at.outer, ~at_limit)
-    scale, near = np.sqrt(np.diag(at.outer)), True
-    point, root, bent = at.point, axes, axes[:, :0]
+    axes, scale = _axes(at.outer, ~at_limit), np.sqrt(np.diag(at.outer))
+    point, root, flat, rough, near = at.point, axes, axes, axes, True
     with progress(_ROUNDS * axes.shape[1], " directions") as bar:
         for _ in range(_ROUNDS * bool(axes.size)):
             at = likelihood(point, _AT_THE_TOP) if noisy or point is not at.point else at
-            columns = []
-            for axis in axes.T:
-                columns.append(_bend(likelihood, at, axis, axes))
-                bar.update()
-            H, errors = np.array(columns).swapaxes(0, 1)
-            sizes, turn = np.linalg.eigh((H + H.T) / 2)
-            noise = np.sqrt(np.einsum("ik,ij,jk->k", turn**2, errors**2, turn**2))
+            turned, sizes, noise = _principal(likelihood, at, axes)
+            bar.update(axes.shape[1])
             firm = sizes > _FLAT + 2 * noise
-            root, bent = (axes @ turn)[:, firm] / np.sqrt(sizes[firm]), (axes @ turn)[:, ~firm]
-            step = root.T @ at.gradient
-            near = bool(np.linalg.norm(step) < _NEAR[noisy] * len(step) ** 0.5 or not step.size)
+            # Where the particles' noise hides a curvature, the steps' gradients stand in for it.
+            outer = np.einsum("ik,ij,jk->k", turned, at.outer, turned)
+            sizes = np.where(firm, sizes, np.minimum(outer, noise))
+            curved = sizes > _FLAT
+            root, flat = turned[:, curved] / np.sqrt(sizes[curved]), turned[:, ~curved]
+            rough, step = turned[:, curved & ~firm], (root.T @ at.gradient) * firm[curved]
+            near = bool(np.linalg.norm(step) <= _NEAR[noisy] * len(step) ** 0.5)
             if not may_move:
                 break
             move = root @ step
             point = at.point + share_within(at.point, move, space, both_ways=False) * move
-            if near and (firm.all() or not noisy):
+            if near and not rough.size:
                 break
-            # A longer reach may show a curvature above the noise.
-            axes = np.hstack([root, 2 * bent])
-    noise = np.eye(root.shape[1]) + root.T @ at.gradient_noise @ root
-    shares = np.hstack([flat, bent]) * np.where(scale > 0, scale, 1)[:, None]
-    unidentified = np.any(shares**2 > _INVOLVED * np.sum(shares**2, axis=0), axis=1)
-    found = root @ np.linalg.cholesky(noise), np.hstack([flat, bent]), unidentified
-    return Summit(point, at, *found, at_limit, near)
+            axes = np.hstack([root, flat])
+    spread = np.linalg.cholesky(np.eye(root.shape[1]) + root.T @ at.gradient_noise @ root)
+    flags = _involved(flat, scale), _involved(rough, scale), at_limit
+    return Summit(point, at, root @ spread, flat, *flags, near)
+
+
+def _principal(
+    likelihood: Likelihood, at: Evaluation, axes: Directions
+) -> tuple[Directions, Entries, Entries]:
+    """Return the Hessian's principal directions, and each one's curvature with its error."""
+    H, errors = np.array([_bend(likelihood, at, axis, axes) for axis in axes.T]).swapaxes(0, 1)
+    sizes, turn = np.linalg.eigh((H + H.T) / 2)
+    return axes @ turn, sizes, np.sqrt(np.einsum("ik,ij,jk->k", turn**2, errors**2, turn**2))
+
+
+def _involved(directions: Directions, scale: Entries) -> Flags:
+    """Return the variables that have a part in any of these directions."""
+    shares = (directions * np.where(scale > 0, scale, 1)[:, None]) ** 2
+    return np.any(shares > _INVOLVED * shares.sum(axis=0), axis=1)
 
 
 def _at_limit(at: Evaluation, space: Space) -> Flags:
     """One limit alone is never reached, but the likelihood stops changing on the way to it."""
-    edge = np.where(at.gradient > 0, at.point >= 1 - 1e-9, at.point <= 1e-9) & (at.gradient != 0)
+    edge = (np.minimum(at.point, 1 - at.point) <= 1e-12) & (np.diag(at.outer) > 0)
     fallen = (at.point < space.start - 1) & (at.gradient < 0) & (np.diag(at.outer) < 1e-2)
     return space.boxed & edge | space.one_sided & fallen
 
 
-def _axes(outer: Square, free: Flags) -> tuple[Directions, Directions]:
-    """Return directions of about one standard error each, and those that change no step's term."""
+def _axes(outer: Square, free: Flags) -> Directions:
+    """Return directions of about one standard error each, as far as the steps' gradients tell."""
     sizes = np.sqrt(np.diag(outer))
     units = np.diag(1 / np.where(sizes > 0, sizes, 1))[:, free]
     values, vectors = np.linalg.eigh(units.T @ outer @ units)
-    live, directions = values > rounding(arrays.float_type()) ** 0.7, units @ vectors
-    return directions[:, live] / np.sqrt(values[live]), directions[:, ~live]
+    live = values > rounding(arrays.float_type()) ** 0.7
+    return units @ vectors / np.sqrt(np.where(live, values, 1))
 
 
 def _bend(likelihood: Likelihood, at: Evaluation, axis: Entries, axes: Directions) -> np.ndarray:
     """Return one row of minus the Hessian in the units of the `axes`, and its standard errors."""
     usual = 1 if likelihood.noisy else rounding(arrays.float_type()) ** 0.1
     reach = usual * share_within(at.point, usual * axis, likelihood.space)
-    for _ in range(8):
+    for _ in range(8 * bool(reach)):
         ends = [likelihood(at.point + side * reach * axis, _BESIDE) for side in (-1, 1)]
         if all(each.finite for each in ends):
             break

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pcrlb_jax._util import listed
+from pcrlb_jax._util import arrays, listed, rounding
 from pcrlb_jax.analysis.calibration.curvature import Summit
 from pcrlb_jax.analysis.calibration.search import Climb
 from pcrlb_jax.analysis.study.space import Entries, Space
@@ -30,6 +30,10 @@ _FEW_PARTICLES = (
     "The particles' noise makes up much of the error in {}. stderr includes it, but is itself "
     "rough. Use more particles, or filter='guided'."
 )
+_FAR_LIMITS = (
+    "This precision cannot resolve {} so far from its limits or from zero, and so its figures are "
+    "rough. Give nearer limits or none, or use float64."
+)
 
 
 def findings(space: Space, search: Climb, top: Summit, doubts: list[str]) -> dict[str, Any]:
@@ -39,19 +43,25 @@ def findings(space: Space, search: Climb, top: Summit, doubts: list[str]) -> dic
     vague = np.where(space.boxed, _VAGUE_SHARE, np.where(space.one_sided, _VAGUE_LOGARITHM, np.inf))
     fixed = space.unit == 0  # its two limits are one
     unidentified = (top.unidentified | (deviations > vague)) & ~top.at_limit & ~fixed
+    figures = _figures(space, top, np.where(fixed, 0, deviations))
     covariance = top.root @ top.root.T
     noise = np.diag(covariance @ top.evaluation.gradient_noise @ covariance)
     flagged = {
         _UNIDENTIFIED: unidentified,
         _AT_LIMIT: top.at_limit,
-        _FEW_PARTICLES: noise > (_NOISY * deviations) ** 2,
+        _FEW_PARTICLES: top.unresolved | (noise > (_NOISY * deviations) ** 2),
+        _FAR_LIMITS: rounding(arrays.float_type()) * np.abs(space.origin) > 0.01 * figures[1],
     }
     warnings = [_UNFINISHED.format(len(search.path) - 1)] * (not converged)
     warnings += [
-        words.format(listed(names[met].tolist())) for words, met in flagged.items() if met.any()
+        words.format(listed(names[met & ~fixed].tolist()))
+        for words, met in flagged.items()
+        if any(met & ~fixed)
     ]
     scale = np.sign(space.unit) / np.where(deviations > 0, deviations, 1)
     correlation = covariance * np.outer(scale, scale)
+    unknown = top.unidentified | top.at_limit
+    correlation[unknown[:, None] | unknown] = np.nan
     np.fill_diagonal(correlation, 1)
     return {
         "log_likelihood": float(top.evaluation.value),
@@ -63,7 +73,7 @@ def findings(space: Space, search: Climb, top: Summit, doubts: list[str]) -> dic
         "history": np.array([each.value for each in (*search.path, top.evaluation)]),
         "warnings": (*warnings, *doubts),
         "_shapes": dict(space.shapes),
-        "_figures": _figures(space, top, np.where(fixed, 0, deviations)),
+        "_figures": figures,
         "_path": _natural(space, np.array([each.point for each in (*search.path, top)])),
     }
 

@@ -18,6 +18,7 @@ from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.diagnostics.filter_health import step_faults
 from pcrlb_jax.inference.filtering import StepSamples, run_filter
 from pcrlb_jax.inference.kalman import KalmanStepInfo
+from pcrlb_jax.statespace.detection import MissedDetections
 
 Square = Float[np.ndarray, "size size"]
 
@@ -52,10 +53,11 @@ class Likelihood:
         """Return the log-likelihood and its derivatives. A Gaussian filter runs only once."""
         values, sizes, gradients, outers = self._runs(_with_derivatives, point, runs)
         error, noise = 8 * rounding(arrays.float_type()) * sizes.mean(), 0 * outers[0]
-        if len(values) > 1:
+        if len(values) > 1 and np.isfinite(values).all() and np.isfinite(outers).all():
             error += values.std(ddof=1) / len(values) ** 0.5
             noise = np.atleast_2d(np.cov(gradients.T)) / len(values)
-        mean = values.mean(), gradients.mean(axis=0), outers.mean(axis=0)
+        with np.errstate(invalid="ignore"):  # infinities of both signs
+            mean = values.mean(), gradients.mean(axis=0), outers.mean(axis=0)
         return Evaluation(point, *mean, error, noise)
 
     def value(self, point: Entries, runs: int) -> float:
@@ -110,6 +112,13 @@ def _terms(
 
 
 def _log_evidence(samples: StepSamples) -> Float[Array, ""]:
-    if isinstance(info := samples.info, KalmanStepInfo):
-        return info.log_evidence
-    return info.pairs.log_evidence + samples.measurement.log_constant
+    """A Gaussian filter's own likelihood is given the detections, and is the diffuse one.
+
+    That would favour parameters that hide a direction of infinite variance. The marginal likelihood
+    does not (Francke, Koopman and de Vos, 2010).
+    """
+    info, sensor = samples.info, samples.measurement
+    if not isinstance(info, KalmanStepInfo):
+        return info.pairs.log_evidence + sensor.log_constant
+    chance = sensor.log_chance(info.predicted.mean) if isinstance(sensor, MissedDetections) else 0
+    return info.log_evidence + info.log_volume + chance

@@ -37,7 +37,8 @@ class Calibration:
             None: use `applied_to`.
         bound: that model's `Bound` from the records. Its `stderr` includes the parameters'.
         log_likelihood, initial_log_likelihood: at the fitted values, and at the first ones.
-        correlation: `(K, K)`, between the errors of the K entries in `names`.
+        correlation: `(K, K)`, between the errors of the K entries in `names`. It is NaN for
+            one that is at a limit, or along which the likelihood is flat.
         converged: whether the search reached a maximum.
         unidentified, at_limit: the entries that the records do not determine, and those that
             stopped at a limit.

@@ -18,6 +18,7 @@ _SETTLED, _ROUGHLY = 1e-5, 0.05  # the log-likelihood left to gain: exactly, and
 _LONGEST = 2.0  # step of a logarithm
 _RETREATS, _SHORTER = 12, 4
 _MEMORY = 4  # steps
+_PROBES = (0.5, -0.5, 1e-2, 1e-4, 1e-6)
 
 
 class Climb(NamedTuple):
@@ -31,23 +32,39 @@ def climb(likelihood: Likelihood, first: Evaluation, iterations: int) -> Climb:
     """Search from the first point, until too little is left to gain."""
     path, space = [first], likelihood.space
     with progress(iterations, " iterations") as bar:
-        while not _is_settled(path[-1], space, likelihood.noisy):
-            if len(path) > iterations:
-                return Climb(path, False)
-            now = path[-1]
-            step = newton_step(now, _curvature(path, likelihood.noisy), space, _LONGEST)
-            for _ in range(_RETREATS):
-                trial = likelihood(now.point + step, RUNS)
-                # A trial's own noise may be vast where the filter loses the track.
-                if trial.finite and trial.value > now.value - 3 * now.value_error:
-                    break
-                step = step / _SHORTER
-            else:
-                return Climb(path, False)
+        while True:
+            settled = _is_settled(path[-1], space, likelihood.noisy)
+            trial = _probed(likelihood, path[-1]) if settled else _stepped(likelihood, path)
+            if trial is None or len(path) > iterations:
+                return Climb(path, settled and trial is None)
             path.append(trial)
             bar.set_postfix_str(f"log-likelihood {trial.value:.6g}", refresh=False)
             bar.update()
-    return Climb(path, True)
+
+
+def _stepped(likelihood: Likelihood, path: list[Evaluation]) -> Evaluation | None:
+    """Take Newton's step, or as much of it as does not lower the likelihood."""
+    now = path[-1]
+    step = newton_step(now, _curvature(path, likelihood.noisy), likelihood.space, _LONGEST)
+    for _ in range(_RETREATS):
+        trial = likelihood(now.point + step, RUNS)
+        # A trial's own noise may be vast where the filter loses the track.
+        if trial.finite and trial.value > now.value - 3 * now.value_error:
+            return trial
+        step = step / _SHORTER
+    return None
+
+
+def _probed(likelihood: Likelihood, now: Evaluation) -> Evaluation | None:
+    """Look for a better point along each variable that has no gradient, as a variance at zero."""
+    space = likelihood.space
+    for axis in np.eye(len(now.point))[(np.diag(now.outer) == 0) & (space.unit != 0)]:
+        for reach in _PROBES:
+            point = now.point + reach * axis
+            trial = likelihood(np.where(space.boxed, np.clip(point, 0, 1), point), RUNS)
+            if trial.finite and trial.value > now.value + 5 * (now.value_error + trial.value_error):
+                return trial
+    return None
 
 
 def newton_step(at: Evaluation, curvature: Square, space: Space, highest: float) -> Entries:

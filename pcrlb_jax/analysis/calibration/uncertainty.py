@@ -12,14 +12,18 @@ from pcrlb_jax.bounds.result import Bound
 
 Rows = Float[np.ndarray, "T+1 n"]
 
+_SHORT = 0.05  # of a standard error, for a slope
 _PROBE = 0.1  # along a flat direction, in the units of the space
 _MOVES = 0.02  # the share by which the bound must change, for each such unit
 
 
 def with_parameter_errors(
-    bound: Bound, bound_at: Callable[[Entries], Bound], top: Summit, space: Space
+    bound: Bound, bound_at: Callable[[Entries], Bound], top: Summit, space: Space, noisy: bool
 ) -> Bound:
-    """Return the bound with wider error bars. `bound_at` may approximate it at other points."""
+    """Return the bound with wider error bars. `bound_at` may approximate it at other points.
+
+    If that is `noisy`, its slopes are taken across whole standard errors.
+    """
     rmse, stderr = (np.asarray(rows, float) for rows in (bound.rmse, bound.stderr))
 
     def change(first: Entries, second: Entries) -> tuple[Rows, Rows]:
@@ -27,12 +31,12 @@ def with_parameter_errors(
         (a, a_error), (b, b_error) = (_logarithms(bound_at(x)) for x in (first, second))
         return b - a, np.hypot(a_error, b_error)
 
-    def across(axis: Entries) -> tuple[Rows, Rows]:
-        reach = share_within(top.point, axis, space)
+    def across(axis: Entries, share: float = 1) -> tuple[Rows, Rows]:
+        reach = share * share_within(top.point, share * axis, space)
         found, error = change(top.point - reach * axis, top.point + reach * axis)
-        return found / (2 * reach), error / (2 * reach)
+        return found / (2 * reach or 1), error / (2 * reach or 1)
 
-    shares = [across(axis)[0] for axis in top.root.T]
+    shares = [across(axis, 1 if noisy else _SHORT)[0] for axis in top.root.T]
     held = np.flatnonzero(top.at_limit).tolist()
     shares += [change(top.point, _inside(top, space, index))[0] for index in held]
     parts = np.reshape(shares, (-1, *rmse.shape)) * np.where(np.isinf(rmse), 0, rmse)
