@@ -8,7 +8,7 @@ INTERNALS := tests/tracing tests/backend/test_particles.py
 NEWEST := .venv/newest
 OLDEST := .venv/oldest
 GPU_COMPILER := .venv/gpu-compiler
-BENCHMARKS := against breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design parameters approximations tight calibrate
+BENCHMARKS := against breakdown waiting draws scale variants accuracy paper fit reading filters verdicts labyrinth gradients design parameters approximations tight calibrate block
 
 .PHONY: demo test thorough examples test-plain test-newest test-oldest lint speed gpu-compile gpu-check $(BENCHMARKS)
 

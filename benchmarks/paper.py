@@ -20,7 +20,7 @@ from jax import Array
 
 import pcrlb_jax as pcrlb
 
-RECORDS, KM = 200, 1000
+RECORDS, KM, BEST = 200, 1000, "regularised"
 BALLISTIC = {"steps": 60, "particles": 1000}
 GROWTH = {"steps": 30, "particles": 100}
 # The diagonal of Λ_J as the paper prints it: a power of ten, and the four cases.
@@ -80,12 +80,17 @@ def ballistic_cases(keys: Array, pairs: str, folder: Path) -> None:
         case: [run(pcrlb.models.ballistic(case), key, pairs=pairs, **BALLISTIC) for key in keys]
         for case in (1, 2, 3, 4)
     }
+    best = {
+        case: [run(pcrlb.models.ballistic(case), key, filter=BEST, **BALLISTIC) for key in keys]
+        for case in runs
+    }
     table(
-        ["Case, entry", "Paper", "Ours: median (range)", "Seeds at or below the paper"],
+        ["Case, entry", "Paper", "Bootstrap", "Seeds", "Regularised", "Seeds"],
         (
             [
                 f"{case}, {name} ×1e{power}",
                 *beside(quality(runs[case], KM)[:, i] / 10.0**power, printed[case - 1]),
+                *beside(quality(best[case], KM)[:, i] / 10.0**power, printed[case - 1])[1:],
             ]
             for case in runs
             for i, (name, (power, printed)) in enumerate(PRINTED_BALLISTIC.items())
@@ -99,21 +104,20 @@ def ballistic_cases(keys: Array, pairs: str, folder: Path) -> None:
 
 
 def more_particles_on_case_3(keys: Array) -> None:
-    """Whether the entries that we miss would yield to more particles."""
+    """Whether the entry that we miss would yield to a still better filter."""
     powers = np.array([10.0**power for power, _ in PRINTED_BALLISTIC.values()])
     model = pcrlb.models.ballistic(3)
+    choices = {
+        f"Regularised, N = {MANY_PARTICLES}": {"filter": BEST, "particles": MANY_PARTICLES},
+        "UKF": {"filter": "ukf"},
+    }
+    errors = {
+        name: quality((run(model, key, 60, **options) for key in keys), KM) / powers
+        for name, options in choices.items()
+    }
     table(
-        ["Case 3, N", *(f"{name} ×1e{power}" for name, (power, _) in PRINTED_BALLISTIC.items())],
-        (
-            [
-                f"{count}",
-                *map(
-                    spread,
-                    (quality((run(model, k, 60, particles=count) for k in keys), KM) / powers).T,
-                ),
-            ]
-            for count in (1000, MANY_PARTICLES)
-        ),
+        ["Case 3", *(f"{name} ×1e{power}" for name, (power, _) in PRINTED_BALLISTIC.items())],
+        ([name, *map(spread, each.T)] for name, each in errors.items()),
     )
 
 

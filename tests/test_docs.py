@@ -20,6 +20,7 @@ PAGES |= {"docs/compare.md": "Filters beside the bound", "docs/gradients.md": "{
 PAGES["docs/bounds.md"] = "Posterior Cramér-Rao bound from simulation"
 PAGES["docs/tight.md"] = "The best achievable RMS error"
 PAGES["docs/priors.md"] = "Posterior Cramér-Rao bound from simulation"
+PAGES["docs/calibrate.md"] = "Maximum-likelihood values"
 PAGES["docs/plots.md"] = "Posterior Cramér-Rao bound from true states"
 MARKS = {"README.md": [], "docs/bounds.md": [pytest.mark.thorough, pytest.mark.optimised]}
 

@@ -57,3 +57,16 @@ def with_clutter(gain: Any) -> pcrlb.Model:
 
 def with_modes(gain: Any) -> pcrlb.Model:
     return pcrlb.with_modes(walk(gain), {"rho": [0.2, 0.9]}, transitions=[[0.8, 0.2], [0.3, 0.7]])
+
+
+def swinging(gain: Any, variance: float = 0.1) -> pcrlb.Model:
+    """A pendulum in continuous time, whose state holds an angle."""
+    return pcrlb.continuous(
+        lambda x, _: 0.1 * jnp.array([x[1], -jnp.sin(x[0])]),
+        lambda x, step: step.params["gain"] * jnp.array([jnp.sin(x[0]), x[1]]),
+        Q=[0.0, 1e-3],
+        R=0.1,
+        prior=pcrlb.Gaussian([1.0, 0.0], variance),
+        params={"gain": gain},
+        state_angles=[0],
+    )

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcrlb_jax as pcrlb
+from pcrlb_jax._cli import main
 from tests.support import SHARED, may_lose_track, needs_shared, reference, sigmas
 
 pytestmark = pytest.mark.optimised
@@ -100,3 +101,19 @@ def test_the_labyrinth_ranges_give_the_bound_along_the_truth():
     )
     assert_allclose(true, 0.1181, atol=5e-5)
     assert_allclose(measured, true, rtol=0.02)
+
+
+@pytest.mark.thorough
+@needs_shared
+def test_one_command_fits_the_labyrinth_ranges(tmp_path):
+    """The values are those of an independent EKF likelihood."""
+    folder, out = SHARED / "data" / "labyrinth", tmp_path / "fit.json"
+    flags = "--time time --columns range --inputs anchor_x,anchor_y --over q,R,bias --filter ekf"
+    flags += " --set prior_mean=1.652,0,2.219,0 --set prior_variance=0.09 --set bias=0"
+    assert (
+        main(
+            ["calibrate", "ranging", str(folder / "ranges.csv"), *flags.split(), "--out", str(out)]
+        )
+        == 0
+    )
+    assert_allclose(list(pcrlb.load(out).values.values()), [0.0547, 0.0111, 0.112], rtol=0.005)

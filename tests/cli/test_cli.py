@@ -248,3 +248,26 @@ def test_flags_that_are_in_doubt_are_refused(text, message):
     Path("flags.csv").write_text(text)
     with pytest.raises(pcrlb.InputError, match=message):
         read_flags(Path("flags.csv"), ["a", "b"])
+
+
+NILE = "calibrate local_level example:nile --time year --set prior_variance=1e7 --filter ekf"
+
+
+@pytest.mark.thorough
+def test_calibrate_fits_prints_saves_and_plots(capsys):
+    flags = "--over Q=1:1e5,R --out fit.json --plot fit.png"
+    assert main(f"{NILE} {flags}".split()) == 0
+    assert_allclose(list(pcrlb.load("fit.json").values.values()), [1469.1, 15099], rtol=0.01)
+    assert capsys.readouterr().out.startswith("Maximum-likelihood values")
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("over", "words"), [("Q=5", "Write Q, Q=positive"), ("S", "'S'")])
+def test_calibrate_names_a_wrong_parameter(over, words, capsys):
+    assert main([*NILE.split(), "--over", over]) != 0
+    assert words in capsys.readouterr().err
+
+
+def test_the_lag_reaches_the_filter(capsys):
+    assert main(["bound", "local_level", "--lag", "2"]) != 0
+    assert "filter is not 'block'" in capsys.readouterr().err
