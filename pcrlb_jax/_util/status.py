@@ -90,12 +90,9 @@ class Status(eqx.Module):
         if not found:
             return self
         others = dataclasses.replace(self, _counts=self._counts * ~np.isin(self.kinds, list(found)))
-        blamed = {
-            kind: jnp.pad(x.any(axis=0), (0, len(names) - x.shape[1])) for kind, x in found.items()
-        }
-        return others._with({kind: x.any(axis=1) for kind, x in found.items()})._blaming(
-            names, blamed
-        )
+        rows = {kind: x.any(axis=1) for kind, x in found.items()}
+        blamed = {k: jnp.pad(x.any(axis=0), (0, len(names) - x.shape[1])) for k, x in found.items()}
+        return others._with(rows)._blaming(names, blamed)
 
     def _blaming(self, names: tuple[str, ...], found: Mapping[str, Any]) -> "Status":
         """With the components that these faults are about, as a flag for each of `names`."""

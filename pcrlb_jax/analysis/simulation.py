@@ -79,8 +79,7 @@ def _draw(
         table += tabulate({"invalid_times": jnp.pad(~jnp.all(own.dt >= 0, axis=0), (1, 0))})
     # Under a user's `jit` no error can be raised, and no plausible draw may come back.
     sound = poison(spoiled(table))[:, None]
-    status = Status(table.astype(jnp.int32), KINDS, records)._blaming(
-        run.model.names, run.shared.blamed
-    )
+    status = Status(table.astype(jnp.int32), KINDS, records)
+    status = status._blaming(run.model.names, run.shared.blamed)
     states = wrapped(states, run.model.state_angles)
     return sound * states, (sound[1:, None] if rows else sound[1:]) * y, status

@@ -151,9 +151,8 @@ def from_simulation(
         chosen = chosen_bound(bound, particles, resample_below)
         one_path = sequences is None and isinstance(chosen, Nominal)
         count = stopping.first_draw(1 if one_path else sequences, rtol)
-        problem = problems.problem(
-            model, count, length, Timing(times, t0, inputs, measured), information
-        )
+        when = Timing(times, t0, inputs, measured)
+        problem = problems.problem(model, count, length, when, information)
         return bound_of(jobs.simulated(problem, resources, chosen, rtol), key)
 
 
@@ -190,7 +189,6 @@ def from_states(
         (3, 1)
     """
     with claimed(devices, chunk, checkpoint) as resources:
-        problem, paths = problems.paths(
-            model, states, Timing(times, t0, inputs, measured), information
-        )
+        when = Timing(times, t0, inputs, measured)
+        problem, paths = problems.paths(model, states, when, information)
         return bound_of(jobs.along(problem, paths, resources, chosen_bound(bound)), key)

@@ -89,10 +89,8 @@ def estimate(
     if "fit" in groups.observed:
         lost = health.faults[1:, KINDS.index("lost_track")]
         verdict, misfits = judge_fit(groups.observed["fit"], lost, sizes)
-        fit, found = (
-            Fit(health.squares, health.measured, verdict, model.measurement_names),
-            found | misfits,
-        )
+        fit = Fit(health.squares, health.measured, verdict, model.measurement_names)
+        found |= misfits
     table += shared.faults + tabulate(found) + tabulate(doubts) + (0 if tested is None else tested)
     faults = jnp.minimum(total.faults + records * table, records)
 

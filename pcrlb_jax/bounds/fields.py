@@ -70,9 +70,8 @@ class BoundFields(eqx.Module):
         """
         chosen = _groups.chosen("components", components, self.names)
         own = np.array([self.names.index(name) for name in chosen])
-        xp: Any = (
-            np if isinstance(self.rmse, np.ndarray) else jnp
-        )  # a loaded one keeps its precision
+        # A loaded bound keeps its precision.
+        xp: Any = np if isinstance(self.rmse, np.ndarray) else jnp
         with usual_rules():
             rmse, stderr = self.rmse[..., own], self.stderr[..., own]
             infinite = xp.isinf(rmse).any(axis=-1)

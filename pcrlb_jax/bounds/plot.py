@@ -109,16 +109,9 @@ def _mark_unobservable(panel: Axes) -> None:
     if end > start:
         panel.axvspan(start, end, color="0.92", zorder=0)
     if end - start > 0.05 * np.ptp(times):
-        words: Any = {
-            "ha": "center",
-            "va": "center",
-            "rotation": 90,
-            "color": "0.35",
-            "size": "small",
-        }
-        panel.text(
-            (start + end) / 2, 0.5, "not observable", transform=panel.get_xaxis_transform(), **words
-        )
+        words: Any = {"ha": "center", "va": "center", "rotation": 90, "size": "small"}
+        words |= {"color": "0.35", "transform": panel.get_xaxis_transform()}
+        panel.text((start + end) / 2, 0.5, "not observable", **words)
     if not np.isfinite(finite).any():
         panel.set_yticks([])
 

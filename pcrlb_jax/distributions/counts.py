@@ -116,9 +116,8 @@ class Binomial(_Counts):
         """The trials and the probability, each NaN where it is none."""
         n, p = not_negative(self.trials), not_negative(self.probability)
         fixed_n, fixed_p = jax.lax.stop_gradient((n, p))
-        return jnp.where(fixed_n == jnp.rint(fixed_n), n, jnp.nan), jnp.where(
-            fixed_p <= 1, p, jnp.nan
-        )
+        whole, possible = fixed_n == jnp.rint(fixed_n), fixed_p <= 1
+        return jnp.where(whole, n, jnp.nan), jnp.where(possible, p, jnp.nan)
 
     @property
     def _parameters(self) -> tuple[Array, ...]:

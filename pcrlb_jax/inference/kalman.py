@@ -161,9 +161,8 @@ def prior_belief(model: TracedModel) -> Belief:
     """Return the Gaussian with the mean and the covariance of the model's prior."""
     prior = matched(model.prior, None, MOMENT_DRAWS)
     root = triangular(prior.noise.root)
-    return Belief(
-        prior.mean, root, with_infinite(root, model.diffuse)[1] if model.diffuse else None
-    )
+    unknown = with_infinite(root, model.diffuse)[1] if model.diffuse else None
+    return Belief(prior.mean, root, unknown)
 
 
 class Extended(GaussianFilter):

@@ -20,14 +20,8 @@ _CROSSED = 5  # standard errors
 # The other doubts say that a bound is loose or a filter poor, and the bracket itself shows that.
 _SPOILING = (
     *("dominated", "disagreeing", "detection_edge", "outside_region", "low_precision"),
-    *(
-        "coarse_times",
-        "repeated_times",
-        "few_substeps",
-        "noisy_steps",
-        "undeclared_angle",
-        "wide_angle",
-    ),
+    *("coarse_times", "repeated_times", "few_substeps", "noisy_steps"),
+    *("undeclared_angle", "wide_angle"),
 )
 
 

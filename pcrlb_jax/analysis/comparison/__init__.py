@@ -80,9 +80,8 @@ def compare(
     filters, best = named(filters), search.checked(best)
     resources = of_this_process(devices)
     with resources.in_use():
-        run = trial(
-            model, steps, sequences, states, y, key, Timing(times, t0, inputs, measured), resources
-        )
+        when = Timing(times, t0, inputs, measured)
+        run = trial(model, steps, sequences, states, y, key, when, resources)
         chosen = groups_of(groups, run)
         judged = {name for members in chosen.values() for name in members}
         bound = _chosen(bound, run)

@@ -60,9 +60,8 @@ def estimates(name: str, entrant: Any, trial: Trial, judged: set[str]) -> Estima
     """Run one entrant if it is a filter, and return its estimates of the `judged` components."""
     found = _as_given(f"filters[{name!r}]", entrant, trial, judged)
     # From here on, plain differences are errors on the circle.
-    return found._replace(
-        mean=turned(found.mean, np.nan_to_num(trial.states), trial.model.state_angles)
-    )
+    mean = turned(found.mean, np.nan_to_num(trial.states), trial.model.state_angles)
+    return found._replace(mean=mean)
 
 
 def _as_given(label: str, entrant: Any, trial: Trial, judged: set[str]) -> Estimates:

@@ -66,11 +66,8 @@ class Design:
         ]
         for name, value in self.values.items():
             text = np.array2string(value, precision=4, threshold=24, prefix=f"{name} = ")
-            lines.append(
-                self.bound._units.after(
-                    f"{name} = {text if value.ndim else format(value, '.5g')}", name
-                )
-            )
+            text = text if value.ndim else format(value, ".5g")
+            lines.append(self.bound._units.after(f"{name} = {text}", name))
         return "\n".join(
             [*lines, *(f"Warning: {w}" for w in (*self.bound.warnings, *self.warnings))]
         )

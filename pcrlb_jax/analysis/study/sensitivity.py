@@ -97,16 +97,8 @@ def sensitivity(
     model = with_floats(model, bare)
     inputs = knobs.as_floats(inputs) if "inputs" in bare else inputs
     method = chosen_filter("bootstrap", FilterOptions(particles))
-    scene = (
-        bound,
-        Timing(times, t0, inputs, measured),
-        steps,
-        sequences,
-        _SEQUENCES,
-        states,
-        y,
-        method,
-    )
+    when = Timing(times, t0, inputs, measured)
+    scene = bound, when, steps, sequences, _SEQUENCES, states, y, method
     job = job_of(model, *scene)
     sizes = {"Q": len(model.names) - job.problem.model.unknowns, "R": job.problem.model.m}
     wanted = set(sizes if names is None else bare) - named_params.named(model.params).keys()

@@ -29,9 +29,8 @@ class FilterError(OnSimulatedRecords):
         return self.filter
 
     def from_step(self, samples: StepSamples) -> FormulaStep:
-        return FormulaStep(
-            self.filter.estimate(samples.filtered, samples.model), [], jnp.zeros(()), {}
-        )
+        estimate = self.filter.estimate(samples.filtered, samples.model)
+        return FormulaStep(estimate, [], jnp.zeros(()), {})
 
     def from_record(self, rows: FormulaStep, record: Record, prior: Any, terms: Any) -> Any:
         means = prepended(self.filter.estimate(prior, model := record.run.model), rows.values)

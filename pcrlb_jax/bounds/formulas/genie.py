@@ -130,9 +130,8 @@ class Genie(OnSimulatedRecords):
         return FormulaStep((covariance, samples.info.pairs.concentration), [], jnp.zeros(()), {})
 
     def from_record(self, rows: FormulaStep, record: Record, prior: Any, terms: Any) -> Any:
-        return record.total(
-            prepended((_covariance(prior, record.run.model), jnp.zeros(())), rows.values)
-        )
+        first = _covariance(prior, record.run.model), jnp.zeros(())
+        return record.total(prepended(first, rows.values))
 
     def finish(self, means: Any, records: Array) -> Array:
         return means[0]

@@ -45,9 +45,7 @@ def unidentified(history: History, may_collapse: bool) -> Bool[Array, "2 p"]:
     else:
         rows = sequences.roughly(recursion, start, cases, View(sequences=1))
     last = np.s_[..., -history.labels.unknowns :]
-    prior, (given, wide, blind) = (
-        diffuse.variances(start)[0][last],
-        diffuse.variances(rows)[-1][last],
-    )
+    prior = diffuse.variances(start)[0][last]
+    given, wide, blind = diffuse.variances(rows)[-1][last]
     unidentified = wide > _SHARE * _WIDER * given
     return jnp.stack([unidentified, (blind < _SHARE * prior) & (given > _SHARE * blind)])

@@ -124,16 +124,12 @@ def _replicates(history: History, view: View, may_collapse: bool) -> tuple[Any, 
             cases, start = cases.of_replicates(copies), start[copies]
         rows, errors = sequences.averaged(recursion, start, cases, view, sizes.groups)
     else:
-        rows, errors = recursion(
-            diffuse.with_infinite(start, history.diffuse), row_of(cases.terms, np.s_[:, 0])
-        )
+        prior = diffuse.with_infinite(start, history.diffuse)
+        rows, errors = recursion(prior, row_of(cases.terms, np.s_[:, 0]))
         errors = errors[:, 0]
     if view.outputs:
-        return (
-            rows if nested else diffuse.transformed(history.mean_jacobians(), rows),
-            errors,
-            sizes,
-        )
+        rows = rows if nested else diffuse.transformed(history.mean_jacobians(), rows)
+        return rows, errors, sizes
     size = start.shape[-1] - unknowns * view.known
     if isinstance(rows, diffuse.Diffuse):  # it keeps all of its directions
         return diffuse.transformed(jnp.eye(size, start.shape[-1]), rows), errors, sizes
