@@ -28,7 +28,7 @@ GAUSSIAN_LOST = (
     "particle filter, such as 'regularised', or look for an outlier or for noise that the model "
     "understates."
 )
-CALIBRATE = "pcrlb.calibrate can fit its noises and biases."
+CALIBRATE = "Then try pcrlb.calibrate."
 PARTS = ("prior", "transition", "measurement")
 
 

@@ -103,7 +103,7 @@ def test_the_installed_command_gives_the_niles_variances(tmp_path, precision, rt
 @needs_shared
 def test_the_installed_command_gives_the_labyrinths_bound(tmp_path):
     flags = "--time time --columns range --inputs anchor_x,anchor_y"
-    flags += " --set prior_mean=1.652,0,2.219,0 --set prior_variance=0.09"
+    flags += " --set prior_mean=1.652,0,2.219,0 --set prior_variance=0.09 --particles 300"
     log = SHARED / "data" / "labyrinth" / "ranges.csv"
     found, warnings = installed(tmp_path, "ranging", log, *flags.split())
     assert len(found) == 7274 and "do not fit" in warnings

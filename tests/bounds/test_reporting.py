@@ -121,6 +121,7 @@ def test_a_misfit_of_many_sensors_is_told_in_a_few_lines(tmp_path):
     with pytest.warns(pcrlb.BoundWarning) as caught:
         found = pcrlb.from_measurements(model, y + (-1) ** np.arange(34) * np.r_[4, [1.5] * 33])
     assert max(len(str(each.message)) for each in caught) < 500
+    assert any("pcrlb.calibrate" in str(each.message) for each in caught)
     assert "Measurement gauge {0} lies" in found.warnings[0] and "31 more" in found.warnings[0]
     found.save(tmp_path / "bound.json")
     assert all(f"Measurement {x} " in repr(pcrlb.load(tmp_path / "bound.json").fit) for x in names)

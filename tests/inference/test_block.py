@@ -63,7 +63,8 @@ def test_it_matches_the_kalman_filter_and_its_likelihood(lag):
 
 @pytest.mark.thorough
 def test_its_effective_sample_size_rises_with_the_lag():
-    sizes = [np.mean(run(lag).ess[:, 5:], axis=1) for lag in (1, 3, T + 2)]
+    """From a lag of 3 on, the tenth of the blocks that come from the transition set a ceiling."""
+    sizes = [np.mean(run(lag).ess[:, 5:], axis=1) for lag in (1, 2, 3)]
     for short, long in itertools.pairwise(sizes):
         gain = long - short
         assert gain.mean() > sigmas(2, RUNS - 1) * gain.std(ddof=1) / math.sqrt(RUNS)

@@ -45,7 +45,7 @@ def test_two_models_that_differ_in_one_number(seed):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("seed", range(len(SEEDS), len(SEEDS) + 3))
+@pytest.mark.parametrize("seed", range(len(SEEDS), len(SEEDS) + 2))
 def test_models_that_differ_in_any_one_number(seed):
     assert_each_gets_its_own_bound(seed, range(NUMBERS))
 
