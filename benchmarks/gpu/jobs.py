@@ -159,7 +159,9 @@ JOBS = {
     "clutter, averaged": measured(with_clutter, FEW, lambda bound: bound.averaged().rmse),
     "modes": simulated(with_modes),
     "continuous, on a schedule": measured(swinging, FEW, measured=np.arange(STEPS) % 3 == 0),
-    "no prior knowledge": measured(partial(swinging, variance=np.inf), FEW, filter="ekf"),
+    "no prior knowledge": measured(partial(swinging, variance=np.inf), FEW, filter="ekf")._replace(
+        records=shaped(swinging, FEW)
+    ),
     "block": measured(pendulum, FEW, ways=(PLAIN, JIT), filter="block"),
     "own filter": measured(walk, FEW, ways=(PLAIN, JIT), filter=SeveralTries()),
     "own closed form": measured(with_gumbel_noise, FEW),

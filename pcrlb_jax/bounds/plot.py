@@ -95,6 +95,9 @@ def _draw(panels: list[Axes], bound: BoundFields, groups: Groups, **style: Any) 
     for panel, value, error in zip(panels, *curves(bound, groups), strict=True):
         value = np.where(np.isinf(value), np.nan, value)
         lines += panel.plot(times, value, linewidth=1.4 if len(times) < 500 else 0.7, **style)
+        around = np.isnan(np.pad(value, 1, constant_values=np.nan))
+        if (alone := around[:-2] & around[2:] & ~around[1:-1]).any():  # no line would show it
+            lines[-1].set(marker="o", markersize=3, markevery=alone.tolist())
         low, high = np.maximum(value - 2 * error, 0), value + 2 * error
         panel.fill_between(times, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
         panel.update_datalim([(times[0], 1), (times[-1], 1)], updatey=False)

@@ -216,8 +216,9 @@ class Uniform(Distribution):
     all filters take it.
 
     Example:
-        >>> print(pcrlb.Uniform(0.0, 1.0).log_prob(0.5), pcrlb.Uniform(0.0, 1.0).log_prob(2.0))
-        0.0 -inf
+        >>> law = pcrlb.Uniform(0.0, 2.0)
+        >>> print(jnp.exp(law.log_prob(0.5)).round(6), law.log_prob(3.0))
+        0.5 -inf
     """
 
     low: Numbers

@@ -241,3 +241,8 @@ def test_a_bound_that_is_told_the_parameters_drops_the_warning_about_them():
     with pytest.warns(pcrlb.BoundWarning, match="Nothing is known"):
         bound = pcrlb.from_simulation(pcrlb.with_unknown(model, {"b": flat}), steps=3, sequences=2)
     assert not bound.known().status["unobservable"].any()
+
+
+def test_a_finite_row_between_infinite_ones_is_drawn():
+    bound = pcrlb.from_simulation(track(), steps=4, sequences=2, measured=[1, 0, 1, 1])
+    assert bound.plot().axes[0].lines[0].get_markevery() == [False, True, False, False, False]
