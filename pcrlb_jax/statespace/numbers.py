@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.frozen import Named
-from pcrlb_jax._util import Numbers, arrays, named_params
+from pcrlb_jax._util import InputError, Numbers, arrays, named_params
 from pcrlb_jax.distributions import Gaussian
 from pcrlb_jax.statespace.kernels import Additive, returned
 from pcrlb_jax.statespace.model import Model, require_model
@@ -80,6 +80,15 @@ def with_floats(model: Any, names: Iterable[Any]) -> Model:
     model = replace(model, params=arrays.with_array_leaves(model.params, int | float))
     chosen = named_params.named(model.params).items()
     return with_numbers(model, {k: value.astype(float) for k, value in chosen if k in list(names)})
+
+
+def require_outside_state(model: Model, names: Iterable[str]) -> None:
+    """Refuse to fit a parameter that `with_unknown` has made a part of the state."""
+    if model._unknown and (both := [name for name in names if name in model._unknown.names]):
+        raise InputError(
+            f"over names {both[0]!r}, which with_unknown has made a part of the state. Fit it on "
+            "the model from before that call."
+        )
 
 
 class _Factors(Named):

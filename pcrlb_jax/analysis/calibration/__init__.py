@@ -28,7 +28,12 @@ from pcrlb_jax.bounds.jobs import Job
 from pcrlb_jax.bounds.result import Bound
 from pcrlb_jax.diagnostics import branches
 from pcrlb_jax.statespace.model import Model
-from pcrlb_jax.statespace.numbers import numbers_of, with_floats, with_numbers
+from pcrlb_jax.statespace.numbers import (
+    numbers_of,
+    require_outside_state,
+    with_floats,
+    with_numbers,
+)
 
 __all__ = ["Calibration", "calibrate"]
 
@@ -76,11 +81,7 @@ def calibrate(
     """
     limits, key = limits_of(over), problems.random_key(key)
     model, given = with_floats(model, limits), given_starts(start, limits)
-    if model._unknown and (both := [name for name in limits if name in model._unknown.names]):
-        raise InputError(
-            f"over names {both[0]!r}, which with_unknown has made a part of the state. Fit it on "
-            "the model from before that call."
-        )
+    require_outside_state(model, limits)
     first = first_values(limits, numbers_of(model), given, False)
     limits, most = signed(limits, first, model, None), arrays.count("iterations", iterations)
     scene = Scene(with_numbers(model, first), y, Timing(times, t0, inputs, measured), particles)
