@@ -14,16 +14,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pcrlb_jax._backend import Matrix, Scalar
 from pcrlb_jax.inference.proposals import DEFENSIVE
 from pcrlb_jax.inference.square_roots import joint_root, solve_lower, triangular
 from pcrlb_jax.inference.users_filter import ParticleFilter, UsersFilter, WeightedPairs
+from pcrlb_jax.statespace.kernels import State
 from pcrlb_jax.statespace.step_context import StepModel
 
 LAG = 3
 
-State = Float[Array, " n"]
-Matrix = Float[Array, "n n"]
-Scalar = Float[Array, ""]
 Steps = Int[Array, " lag"]  # how far each step of the block lies before the newest
 
 

@@ -94,7 +94,7 @@ def calibrate(
     search = _search(likelihood, scene, most)
     if automatic and scene.may_need_particles(job):
         rival = Likelihood(scene.job("bootstrap"), space, key)
-        gain = rival.value(search.path[-1].point, 1) - search.path[-1].value
+        gain = rival.value(search.path[-1].point) - search.path[-1].value
         if gain > max(_IN_ALL, _IN_EACH * np.isfinite(np.asarray(job.data)).sum()):
             likelihood, search = rival, _search(rival, scene, most)
     top = summit(likelihood, search.path[-1], search.converged)

@@ -64,8 +64,6 @@ def findings(space: Space, search: Climb, top: Summit, doubts: list[str]) -> dic
     correlation[unknown[:, None] | unknown] = np.nan
     np.fill_diagonal(correlation, 1)
     return {
-        "log_likelihood": float(top.evaluation.value),
-        "initial_log_likelihood": float(search.path[0].value),
         "correlation": correlation,
         "converged": converged,
         "unidentified": tuple(names[unidentified].tolist()),

@@ -60,9 +60,9 @@ class Likelihood:
             mean = values.mean(), gradients.mean(axis=0), outers.mean(axis=0)
         return Evaluation(point, *mean, error, noise)
 
-    def value(self, point: Entries, runs: int) -> float:
-        """Return the log-likelihood alone, which takes far less time."""
-        return float(self._runs(_alone, point, runs)[0].mean())
+    def value(self, point: Entries) -> float:
+        """Return one run's log-likelihood alone, which takes far less time."""
+        return float(self._runs(_alone, point, 1)[0][0])
 
     def _runs(self, function: Any, point: Entries, runs: int) -> list[np.ndarray]:
         args = *self._fixed, np.asarray(point, arrays.float_type())

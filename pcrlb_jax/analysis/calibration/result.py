@@ -36,7 +36,6 @@ class Calibration:
         model: the one with the fitted values. A file holds no functions, so after `load` it is
             None: use `applied_to`.
         bound: that model's `Bound` from the records. Its `stderr` includes the parameters'.
-        log_likelihood, initial_log_likelihood: at the fitted values, and at the first ones.
         correlation: `(K, K)`, between the errors of the K entries in `names`. It is NaN for
             one that is at a limit, or along which the likelihood is flat.
         converged: whether the search reached a maximum.
@@ -56,8 +55,6 @@ class Calibration:
 
     model: Model | None
     bound: Bound
-    log_likelihood: float
-    initial_log_likelihood: float
     correlation: Float[np.ndarray, "K K"]
     converged: bool
     unidentified: tuple[str, ...]
@@ -68,6 +65,16 @@ class Calibration:
     _shapes: dict[str, tuple[int, ...]]
     _figures: Float[np.ndarray, "4 K"]  # the value, its error, and the ends of its interval
     _path: Float[np.ndarray, "iterations K"]
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the fitted values."""
+        return float(self.history[-1])
+
+    @property
+    def initial_log_likelihood(self) -> float:
+        """The log-likelihood at the first values."""
+        return float(self.history[0])
 
     @property
     def values(self) -> dict[str, np.ndarray]:
@@ -125,7 +132,6 @@ class Calibration:
         own: dict[str, Any] = {name: np.array(getattr(self, name), str) for name in _WORDS}
         own |= {name.lstrip("_"): getattr(self, name) for name in _ARRAYS}
         own |= {"converged": self.converged, "filter": self.filter, "names": list(self._shapes)}
-        own["log_likelihoods"] = self.initial_log_likelihood, self.log_likelihood
         own["shapes"] = [",".join(map(str, shape)) for shape in self._shapes.values()]
         fields = {_PREFIX + name: np.asarray(value) for name, value in own.items()}
         saving.write(path, saved_keys(self.bound) | fields, self.to_frame)
@@ -137,9 +143,8 @@ class Calibration:
         fields |= {name: np.array(own[name.lstrip("_")], float) for name in _ARRAYS}
         shapes = (tuple(map(int, filter(None, str(text).split(",")))) for text in own["shapes"])
         fields["_shapes"] = dict(zip(map(str, own["names"]), shapes, strict=True))
-        before, after = map(float, own["log_likelihoods"])
         words = {"converged": bool(own["converged"]), "filter": str(own["filter"])}
-        return cls(None, bound, after, before, **fields | words)
+        return cls(None, bound, **fields | words)
 
     @property
     def _all_warnings(self) -> list[str]:

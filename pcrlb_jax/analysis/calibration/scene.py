@@ -1,6 +1,8 @@
 """The records of a calibration, and which filter should run on them."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import equinox as eqx
 
@@ -18,7 +20,8 @@ from pcrlb_jax.statespace.model import Model
 from pcrlb_jax.statespace.validate_extensions import is_linear
 
 
-class Scene(NamedTuple):
+@dataclass(frozen=True)
+class Scene:
     """The model at its first values, with all that the call has said of the records."""
 
     model: Model
@@ -34,7 +37,7 @@ class Scene(NamedTuple):
                 f"The {chosen.name} filter gives no gradient of the likelihood. Choose 'auto', "
                 "'ekf', 'ukf', 'bootstrap', 'auxiliary' or 'guided'."
             )
-        pools = self._problem().model.findings.transition.has_density
+        pools = self._problem.model.findings.transition.has_density
         bound = None if pools else Linearised()
         return jobs.measured(
             self.model, self.y, self.when, chosen, of_this_process(), "auto", bound
@@ -42,7 +45,7 @@ class Scene(NamedTuple):
 
     def usual_job(self) -> Job:
         """Return the EKF's job if it suits the noises, or else the bootstrap filter's."""
-        model = self._problem().model
+        model = self._problem.model
         gaussian = issubclass(model.findings.transition.family, Gaussian)
         gaussian &= model.findings.measurement.additive and not model.findings.prior.sampled
         gaussian &= (
@@ -74,6 +77,7 @@ class Scene(NamedTuple):
         _, status, explain = run_tracks(*run)
         report(status, warns=False, explain=explain)
 
+    @cached_property
     def _problem(self) -> problems.Problem:
         problem, records = problems.measurements(self.model, self.y, self.when)
         if problem.traced or arrays.is_traced(records):
