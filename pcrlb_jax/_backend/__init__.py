@@ -10,6 +10,7 @@ from pcrlb_jax._backend.draws import RandomStream, Seed, branch_seed, threefry, 
 from pcrlb_jax._backend.lanes.batch import LARGEST_UNROLLED, Particles
 from pcrlb_jax._backend.limits import if_memory_runs_out
 from pcrlb_jax._backend.linalg import (
+    DiagonalFactor,
     Factor,
     Matrix,
     diagonal,

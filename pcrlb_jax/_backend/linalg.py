@@ -32,6 +32,24 @@ class Factor(NamedTuple):
     def singular(self) -> Bool[Array, "..."]:
         return jnp.any(self.null != 0, axis=(-2, -1))
 
+    def coloured(self, normals: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return `root @ normals`."""
+        return self.root @ normals
+
+    def whitened(self, rows: Float[Array, "n *columns"]) -> Float[Array, "n *columns"]:
+        """Return `whiten @ rows`."""
+        return self.whiten @ rows
+
+
+class DiagonalFactor(Factor):
+    """The factor of a covariance that is known to be diagonal. It keeps a Jacobian's zeros."""
+
+    def coloured(self, normals: Float[Array, " n"]) -> Float[Array, " n"]:
+        return diagonal(self.root) * normals
+
+    def whitened(self, rows: Float[Array, "n *columns"]) -> Float[Array, "n *columns"]:
+        return diagonal(self.whiten).reshape(-1, *[1] * (rows.ndim - 1)) * rows
+
 
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the symmetric part of each matrix."""

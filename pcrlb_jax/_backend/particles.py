@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend.choice import backend
-from pcrlb_jax._backend.lanes.batch import Particles, averages, is_small, stored
-from pcrlb_jax._backend.lanes.unroll import unrolled
+from pcrlb_jax._backend.lanes.batch import Particles, averages, is_medium, is_small, stored
+from pcrlb_jax._backend.lanes.unroll import SPARSE_BUDGET, unrolled
 from pcrlb_jax._backend.linalg import Matrix
 from pcrlb_jax._backend.plain import Weights
 
@@ -36,7 +37,7 @@ def map_terms(
     function: Callable[..., Any], weights: Weights, *particles: Particles, reused: bool = False
 ) -> Any:
     """Act as `map_particles`, for results that only `expect` reads; or if `reused`, `expect_if`."""
-    results, structure = unrolled(function, particles)
+    results, structure = unrolled(function, particles, sparse=True)
     branches = reused and not backend().unrolls(particles[0].shape[0])
     keeps = branches or backend().stores_terms(weights)
     return structure.unflatten(stored(results) if keeps else results)
@@ -75,11 +76,24 @@ def expect_if(
 
 def _grams(rows: Particles, weights: Weights) -> Particles:
     """Large ones are averaged in one product."""
-    if not rows.differs or (is_small(rows.shape) and is_small(rows.shape[1:] * 2)):
+    if (
+        not rows.differs
+        or (is_small(rows.shape) and is_small(rows.shape[1:] * 2))
+        or _is_sparse(rows)
+    ):
         return map_terms(lambda rows: rows.T @ rows, weights, rows)
     whole = rows.whole()
     mean = jnp.einsum("kip,kjp->kij", whole * weights, whole).sum(axis=0)
     return map_terms(lambda _: mean, weights, rows)
+
+
+def _is_sparse(rows: Particles) -> bool:
+    """Whether a product and a sum for each pair of entries in a row are few, without the zeros."""
+    if not (rows.in_lanes and is_medium(rows.shape[1:] * 2)):
+        return False
+    zeros = [isinstance(part, np.generic) and part == 0 for part in rows.parts]
+    entries = (~np.reshape(zeros, rows.shape)).sum(axis=1)
+    return entries @ (entries + 1) <= SPARSE_BUDGET
 
 
 class WeightedSample(NamedTuple):

@@ -19,6 +19,8 @@ MOST_GROUPS = 40
 
 _CPU_PARTICLES = 5000  # in a chunk, which then stays in the cache
 _CPU_NUMBERS = 2**22  # likewise
+_SHARED_PARTICLES = 2**15  # side by side; XLA's threads would lose time on fewer
+_CPU_TRAIL = 2**25  # numbers that a gradient keeps of those
 _ACCELERATOR_PARTICLES = 2**22  # many for each of a large GPU's 2**18 threads
 _ACCELERATOR_ROUND = 400_000  # paths: more than one for each of those threads
 _ROUND_NUMBERS = 2**29
@@ -108,8 +110,14 @@ def workspace(particles: int, n: int, m: int) -> int:
     return max(particles, 1) * (7 + 3 * n * n + n * m)
 
 
-def shape_of(groups: int, members: int, load: Load, devices: int, chunk: int | None) -> Shape:
-    """Choose a call's shape: one group at a time in each CPU thread, or many on an accelerator."""
+def shape_of(
+    groups: int, members: int, load: Load, devices: int, chunk: int | None, in_step: bool = False
+) -> Shape:
+    """Choose a call's shape: one group at a time in each CPU thread, or many on an accelerator.
+
+    A traced call has no threads of ours. If its records can run `in_step`, then they run side by
+    side on a CPU too, so that XLA's own threads have arrays that are long enough to share.
+    """
     memory = limits.memory(on_device=True)
     budget = _BUDGET * (memory if np.isfinite(memory) else _UNKNOWN_MEMORY)
     room = int(budget) // arrays.float_type().itemsize
@@ -118,6 +126,11 @@ def shape_of(groups: int, members: int, load: Load, devices: int, chunk: int | N
         chunk = chunk or min(_ACCELERATOR_PARTICLES // load.particles, room // (each + load.trail))
         side_by_side = _evenly(-(-groups // devices), chunk)
         return Shape(devices, side_by_side, _evenly(members, chunk // side_by_side), 1)
+    if in_step and devices == 1 < cores():
+        most = min(_CPU_NUMBERS // each, min(_CPU_TRAIL, room) // (each + load.trail))
+        side_by_side = _evenly(groups, chunk or most)
+        if side_by_side > 1 and side_by_side * load.particles >= _SHARED_PARTICLES:
+            return Shape(1, side_by_side, 1, 1)
     chunk = chunk or min(_CPU_PARTICLES // load.particles, min(_CPU_NUMBERS, room) // each)
     block = _evenly(members, chunk)
     return Shape(devices, 1, block, max(min(cores(), room // (block * each)) // devices, 1))

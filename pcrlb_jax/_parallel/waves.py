@@ -42,6 +42,7 @@ class Task(NamedTuple):
     share: Share = Share()
     resumable: Resumable | None = None
     brief: bool = False  # it takes less time to run than to compile
+    in_step: bool = False  # every record does the same work, so `vmap` over them wastes none
 
 
 class Reducer:
@@ -51,11 +52,12 @@ class Reducer:
         self._task = task
         self._groups, devices = group_count(task.records), resources.devices
         self._count = count = self._groups + task.reruns
+        in_step = task.traced and task.in_step
         if on_cpu() and lapack.may_be_called_in(task.shared):
-            devices = devices[:1]
+            devices, in_step = devices[:1], False
         longest = max(1, *map(len, self._members(task.records)))
         load = task.load if task.traced else task.load._replace(trail=0)
-        self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk)
+        self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk, in_step)
         self._program = VmapOverGroups(task.add, devices[: shape.devices])
         self._waves = [np.arange(i, i + shape.width) for i in range(0, count, shape.width)]
 

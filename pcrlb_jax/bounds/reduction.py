@@ -89,6 +89,8 @@ def task_of(job: Job, run: RunContext) -> Task:
         share=job.share,
         resumable=resumable,
         brief=brief and resumable is not None and resumable.segments.are_short,
+        # The filters that have no gradient are those with loops and branches of their own.
+        in_step=isinstance(job.sampler, BootstrapFilter) and job.sampler.differentiable,
     )
 
 

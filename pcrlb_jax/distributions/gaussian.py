@@ -56,10 +56,10 @@ class Factored(Analytic):
     def _draw(self, randomness: Value) -> Value:
         if randomness.dtype == jnp.uint32:
             return super()._draw(randomness)
-        return self.mean + self.noise.root @ randomness.astype(self.mean.dtype)
+        return self.mean + self.noise.coloured(randomness.astype(self.mean.dtype))
 
     def _log_density(self, value: Value, measured: Mask) -> Float[Array, ""]:
-        whitened = self.noise.whiten @ masked(value - self.mean, measured)
+        whitened = self.noise.whitened(masked(value - self.mean, measured))
         return -0.5 * (whitened @ whitened)
 
     def _fisher(self, jacobians: tuple[Array, ...], measured: Mask) -> Fisher:

@@ -7,10 +7,18 @@ The recursion would turn much noise into a bias, so all runs together always kee
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
-from pcrlb_jax._backend import LARGEST_UNROLLED, Seed, WeightedSample, branch_seed, uniform_draws
+from pcrlb_jax._backend import (
+    LARGEST_UNROLLED,
+    Seed,
+    WeightedSample,
+    backend,
+    branch_seed,
+    uniform_draws,
+)
 from pcrlb_jax.inference.filtering import StepSamples
-from pcrlb_jax.inference.resampling import resampled_indices, resampled_weights
+from pcrlb_jax.inference.resampling import Indices, resampled_indices, resampled_weights
 from pcrlb_jax.statespace.kernels import Purpose
 
 _FEWEST = 32  # states in a step of one run
@@ -20,7 +28,8 @@ _FEWEST_IN_ALL = 8192  # states in a step of all runs
 def subsample_size(particles: int, n: int, runs: int) -> int:
     """Return at how many particles each of so many runs takes a Jacobian of n components."""
     enough = max(_FEWEST, -(-particles // n), -(-_FEWEST_IN_ALL // runs))
-    return enough if n > LARGEST_UNROLLED and 2 * enough <= particles else particles
+    saving = 2 if n > LARGEST_UNROLLED else 4  # a small state's gather costs much of its Jacobian
+    return enough if saving * enough <= particles else particles
 
 
 def subsampled(samples: StepSamples, runs: int) -> StepSamples:
@@ -28,15 +37,21 @@ def subsampled(samples: StepSamples, runs: int) -> StepSamples:
     particles = samples.smoothed.states.size
     if (count := subsample_size(particles, samples.model.n, runs)) == particles:
         return samples
-    seed = branch_seed(samples.stream.seed, Purpose.SUBSAMPLE)
-    drawn = _drawn(samples.smoothed, count, seed)
+    (states, weights), info = samples.smoothed, samples.info
+    seed, resample = branch_seed(samples.stream.seed, Purpose.SUBSAMPLE), info.resample.drawn
+    if info.pairing != "ancestor":  # then the filter has resampled by other weights
+        resample = resampled_indices("systematic", weights, seed)
+    indices = _evenly_spaced(resample, count, seed)
+    drawn = WeightedSample.evenly(states.take(indices))
+    if info.prediction.unequal_weights is not None:  # a gradient may pass through the weights
+        drawn = drawn._replace(weights=resampled_weights(weights, indices))
     return samples._replace(smoothed=drawn, typical=jnp.array(count // 2))
 
 
-def _drawn(sample: WeightedSample, count: int, seed: Seed) -> WeightedSample:
-    """Every place of a resample has the same chance to be among those that are taken."""
-    size = len(sample.weights)
+def _evenly_spaced(resample: Indices, count: int, seed: Seed) -> Int[Array, " count"]:
+    """Every place of the resample has the same chance to be among those that are taken."""
+    size = len(resample)
     first = jnp.minimum(uniform_draws(seed, 1) * size, size - 1).astype(jnp.int32)
-    places = (first + np.arange(count) * size // count) % size
-    indices = resampled_indices("systematic", sample.weights, seed)[places]
-    return WeightedSample(sample.states.take(indices), resampled_weights(sample.weights, indices))
+    [first] = backend().store([first])  # or XLA would draw it again for each place
+    places = first + (np.arange(count) * size // count).astype(np.int32)
+    return backend().take(resample, jnp.where(places < size, places, places - size))

@@ -64,7 +64,7 @@ def transition_information(samples: StepSamples) -> TransitionInformation:
         return transition_in_closed_form(samples)
     jacobians = at_smoothed_states(jax.jacfwd(transition.mean_function()), samples)
     centre, deviations = jacobians.about(samples.typical)  # so that C loses no digits
-    D, C = expect(lambda D: (D, Gram(Q.whiten @ D)), weights, deviations)
+    D, C = expect(lambda D: (D, Gram(Q.whitened(D))), weights, deviations)
     span = infinite_information_range(jacobians, centre, transition.singular, Q.null, weights)
     return TransitionInformation(centre, D, C, span, None, jacobians.differs)
 
@@ -85,7 +85,7 @@ def expected_fisher_information(
 
     def at(x: State) -> tuple[Gram, Matrix]:
         H, R, shape = measurement.fisher(x)  # Gaussian noise with a fixed R has no shape's part
-        return Gram(R.whiten @ H), shape
+        return Gram(R.whitened(H)), shape
 
     (of_mean, of_shape), varies = expect_and_varies(at, predicted.weights, predicted.states)
     return MeasurementInformation(of_mean + of_shape, varies, {})

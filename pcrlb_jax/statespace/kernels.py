@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._backend import Matrix, Particles, RandomStream
+from pcrlb_jax._backend import DiagonalFactor, Factor, Matrix, Particles, RandomStream
 from pcrlb_jax._util import InputError, arrays
 from pcrlb_jax.distributions import (
     Analytic,
@@ -75,6 +75,7 @@ class Traits(NamedTuple):
     users_closed_form: bool = False
     has_density: bool = True
     additive: bool = False  # Gaussian, with a covariance that ignores the state
+    diagonal: bool = False  # and that covariance is known to be diagonal
 
     @property
     def sampled(self) -> bool:
@@ -89,6 +90,10 @@ class Traits(NamedTuple):
     @property
     def analytic(self) -> bool:
         return issubclass(self.family, Analytic)
+
+    def structured(self, noise: Factor | None) -> Factor | None:
+        """Return the factor of an additive noise, with what is known of its zeros."""
+        return DiagonalFactor(*noise) if noise is not None and self.diagonal else noise
 
     def randomness(self, stream: RandomStream, size: int) -> Particles:
         """Return what the family's `_draw` takes, for each of the stream's ids."""

@@ -61,7 +61,7 @@ class Measurement(eqx.Module):
             guarded = model.guards_gaps and callable(kernel.noise)
             R = by_component(cov, measured) if guarded else cov()
             R = marginal(arrays.as_matrix(R, len(y)), measured)
-            noise, variances = factor(R), diagonal(R)
+            noise, variances = model.findings.measurement.structured(factor(R)), diagonal(R)
         return Measurement(model, step, jnp.where(measured, y, 0), measured, noise, variances)
 
     def __call__(self, x: State) -> Distribution:

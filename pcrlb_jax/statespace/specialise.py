@@ -4,10 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from pcrlb_jax._tracing.dataflow import ignores
-from pcrlb_jax._util import InputError, blamed
+from pcrlb_jax._util import InputError, arrays, blamed
 from pcrlb_jax.distributions import Distribution, Gaussian, Parametric
 from pcrlb_jax.statespace.kernels import Additive, Density, Kernel, State, Step, Traits
 
@@ -61,7 +62,16 @@ def kernel_traits(part: str, kernel: Kernel, x: State, step: Step, information: 
     if additive and not isinstance(kernel, Additive):
         with blamed(kernel.name, "It must work under jax.vmap."):
             additive = ignores(lambda x: jnp.asarray(kernel(x, step).cov), x)  # pyright: ignore
-    return traits._replace(additive=additive)
+    return traits._replace(additive=additive, diagonal=additive and law.cov.ndim < 2)  # pyright: ignore
+
+
+def with_zeros_seen(traits: Traits, kernel: Kernel) -> Traits:
+    """Return the traits, as `diagonal` too if the noise is a known matrix of that form."""
+    if not isinstance(kernel, Additive) or callable(kernel.noise) or arrays.is_traced(kernel.noise):
+        return traits
+    cov = np.asarray(kernel.noise)
+    diagonal = cov.ndim < 2 or not cov[~np.eye(*cov.shape, dtype=bool)].any()
+    return traits._replace(diagonal=traits.additive and diagonal)
 
 
 def specialise(kernel: Kernel, traits: Traits, n: int) -> Kernel:

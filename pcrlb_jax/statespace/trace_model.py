@@ -21,7 +21,7 @@ from pcrlb_jax.statespace.freezing import freeze_model
 from pcrlb_jax.statespace.kernels import Additive, Kernel, State, Step, require_shape
 from pcrlb_jax.statespace.lint_model import lint_function, require_repeatable
 from pcrlb_jax.statespace.model import Model
-from pcrlb_jax.statespace.specialise import kernel_traits, specialise, traits_of
+from pcrlb_jax.statespace.specialise import kernel_traits, specialise, traits_of, with_zeros_seen
 from pcrlb_jax.statespace.state_angles import may_wrap
 from pcrlb_jax.statespace.traced import Findings, TracedModel
 from pcrlb_jax.statespace.unknown import entries
@@ -55,6 +55,10 @@ def trace_model(written: Model, step: Step, length: int, information: str) -> Tr
     if len(_FOUND) >= _REMEMBERED:
         _FOUND.clear()
     _FOUND[form] = found, numbers, max(length, longest)
+    found = found._replace(
+        transition=with_zeros_seen(found.transition, model.transition),
+        measurement=with_zeros_seen(found.measurement, model.measurement),
+    )
     transition = specialise(model.transition, found.transition, model.n)
     measurement = specialise(model.measurement, found.measurement, model.n)
     model = replace(model, transition=transition, measurement=measurement, findings=found)

@@ -30,7 +30,7 @@ class Transition(eqx.Module):
         """Bind the model to a step. Q is factored, unless its `noise` is given."""
         if noise is None and isinstance(model.transition, Additive):
             noise = factor(model.process_noise(step))
-        return cls(model, step, noise, definite)
+        return cls(model, step, model.findings.transition.structured(noise), definite)
 
     def __call__(self, x: State) -> Distribution:
         kernel, step = self.model.transition, self.model.with_params(self.step)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import pcrlb_jax as pcrlb
-from pcrlb_jax._backend import Particles, WeightedSample, compilation
+from pcrlb_jax._backend import compilation
+from pcrlb_jax.inference.resampling import resampled_indices
 from pcrlb_jax.information import subsample
 from tests.oracles import textbook
 from tests.support import sigmas, thorough
@@ -14,13 +15,19 @@ from tests.support import sigmas, thorough
 N, STEPS, PULL = 10, 3, 0.8
 
 
-@pytest.mark.parametrize(("size", "count"), [(100, 7), (64, 32), (50, 49)])
-def test_each_particle_is_drawn_as_often_as_its_weight_says(size, count):
+@pytest.mark.parametrize(
+    ("size", "count", "scheme"),
+    [(100, 7, "systematic"), (64, 32, "residual"), (50, 49, "stratified"), (40, 9, "multinomial")],
+)
+def test_each_particle_is_drawn_as_often_as_its_weight_says(size, count, scheme):
     weights, draws = np.random.default_rng(0).dirichlet(np.ones(size) / 2), 20_000
-    sample = WeightedSample(Particles.from_array(jnp.arange(size)[:, None]), jnp.asarray(weights))
-    seeds = jax.random.bits(jax.random.key(0), (draws, 2), jnp.uint32)
-    draw = jax.jit(jax.vmap(lambda seed: subsample._drawn(sample, count, seed).states.to_array()))
-    counts = (np.asarray(draw(seeds)) == np.arange(size)).sum(axis=1)
+
+    def draw(seeds):
+        resample = resampled_indices(scheme, jnp.asarray(weights), seeds[0])
+        return subsample._evenly_spaced(resample, count, seeds[1])
+
+    seeds = jax.random.bits(jax.random.key(0), (draws, 2, 2), jnp.uint32)
+    counts = (np.asarray(jax.jit(jax.vmap(draw))(seeds))[..., None] == np.arange(size)).sum(axis=1)
     error = np.sqrt((counts.var(axis=0) + 1 / draws) / draws)
     assert np.all(np.abs(counts.mean(axis=0) - count * weights) < sigmas(size, draws) * error)
 

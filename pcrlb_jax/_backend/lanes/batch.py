@@ -1,6 +1,7 @@
 """The layout of one array per particle, and the operations that cross particles."""
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,18 +17,25 @@ Shape = tuple[int, ...]
 # if they differ in it.
 Part = Any
 LARGEST_UNROLLED = 8  # entries along a side of an array
+_MOST_LANES = 64
+_LARGEST_SPARSE = 32  # entries along a side, if few of them need computing
 
 
 def is_small(shape: Shape) -> bool:
     """Return whether unrolling beats matrix products at this size."""
-    return all(0 < side <= LARGEST_UNROLLED for side in shape) and math.prod(shape) <= 64
+    return all(0 < side <= LARGEST_UNROLLED for side in shape) and math.prod(shape) <= _MOST_LANES
+
+
+def is_medium(shape: Shape) -> bool:
+    """Return whether unrolling may still pay at this size, if most entries are zero or constant."""
+    return all(0 < side <= _LARGEST_SPARSE for side in shape) and math.prod(shape) <= 1024
 
 
 class Particles(eqx.Module):
     """An array of `shape` for each of `size` particles, and perhaps a discrete label for each.
 
     Only the back end reads `parts`. A small array has one part, a lane, for each of its entries,
-    and a large one is a single part.
+    and a large one is a single part. A sparse result of `map_terms` may have lanes too.
     """
 
     parts: tuple[Part, ...]
@@ -85,8 +93,12 @@ class Particles(eqx.Module):
         return any(map(self.varies, self.parts))
 
     @property
+    def in_lanes(self) -> bool:
+        return is_small(self.shape) or len(self.parts) > 1
+
+    @property
     def part_shape(self) -> Shape:
-        return () if is_small(self.shape) else self.shape
+        return () if self.in_lanes else self.shape
 
     def varies(self, part: Part) -> bool:
         return part.ndim > len(self.part_shape)
@@ -97,11 +109,24 @@ class Particles(eqx.Module):
         return tuple(jnp.broadcast_to(part, (*self.part_shape, self.size)) for part in parts)
 
     def whole(self) -> Shaped[Array, "*shape size"]:
-        return jnp.stack(self.filled()).reshape(*self.shape, self.size)
+        return _stacked(self.parts, self.filled()).reshape(*self.shape, self.size)
 
     def assemble(self, values: list[Part]) -> Array:
         """Return one array, from a value for each part."""
-        return jnp.stack(values).reshape(self.shape)
+        return _stacked(values, values).reshape(self.shape)
+
+
+def _stacked(parts: Sequence[Part], values: Sequence[Part]) -> Array:
+    """Stack a value for each part. Those of a sparse array's repeated parts are stacked once."""
+    if len(parts) <= _MOST_LANES:
+        return jnp.stack(values)
+    distinct = dict(zip(map(_identity, parts), values, strict=True))
+    places = {name: place for place, name in enumerate(distinct)}
+    return jnp.stack(list(distinct.values()))[np.array([places[_identity(p)] for p in parts])]
+
+
+def _identity(part: Part) -> Hashable:
+    return part.tobytes() if isinstance(part, np.generic) else id(part)
 
 
 def stored(batches: list[Particles]) -> list[Particles]:
@@ -117,7 +142,7 @@ def averages(batches: list[Particles], weights: Float[Array, " particles"]) -> l
     means = backend().dots(list(lanes.values()), weights) if lanes else weights[:0]
 
     def average(batch: Particles) -> Array:
-        if not is_small(batch.shape):
+        if not batch.in_lanes:
             [whole] = batch.parts
             return backend().store([whole])[0] @ weights if batch.differs else whole
         fixed = {id(part): part for part in batch.parts if not batch.varies(part)}
@@ -130,4 +155,4 @@ def averages(batches: list[Particles], weights: Float[Array, " particles"]) -> l
 
 
 def _varying_lanes(batches: list[Particles]) -> dict[int, Array]:
-    return {id(p): p for b in batches if is_small(b.shape) for p in b.parts if b.varies(p)}
+    return {id(p): p for b in batches if b.in_lanes for p in b.parts if b.varies(p)}

@@ -1,6 +1,7 @@
 """Scalar algebra on lanes that skips what is known: zeros, ones, constants and repeats."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -37,6 +38,10 @@ class CannotUnroll(Exception):
     """The function must run as it was written."""
 
 
+class TooDense(Exception):
+    """Lanes would take more operations than they are allowed."""
+
+
 class _Pending(NamedTuple):
     """A lane in which the particles differ, and which is computed only when it is wanted."""
 
@@ -49,8 +54,8 @@ class _Pending(NamedTuple):
 class Table:
     """Numbers each distinct lane, so that an array of lanes is an array of integers."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, allowed: float = math.inf) -> None:
+        self._size, self._allowed = size, allowed  # operations
         self.lanes: list[Part] = []
         self._numbers: dict[Any, int] = {}
         self.unsigned: set[int] = set()  # lanes that may be a zero whose sign a shortcut has lost
@@ -121,6 +126,9 @@ class Table:
     def _new(
         self, name: str, evaluate: Callable[..., Part], dtype: np.dtype, args: tuple[int, ...]
     ) -> int:
+        self._allowed -= 1
+        if self._allowed < 0:
+            raise TooDense
         unsigned = [each in self.unsigned for each in args]
         poles = args[_POLES.get(name, slice(0))]
         if (name == "atan2" and any(unsigned)) or any(map(self._is_unsigned_zero, poles)):

@@ -1,7 +1,8 @@
 """Trace a function of one particle, and replay it one lane at a time."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,14 +12,15 @@ from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
 from pcrlb_jax._backend.lanes import wide
-from pcrlb_jax._backend.lanes.batch import Part, Particles, Shape, is_small
-from pcrlb_jax._backend.lanes.rules import Numbers, rule_for
-from pcrlb_jax._backend.lanes.table import CannotUnroll, Table
+from pcrlb_jax._backend.lanes.batch import Part, Particles, Shape, is_medium, is_small, stored
+from pcrlb_jax._backend.lanes.rules import ELEMENTWISE, Numbers, rule_for
+from pcrlb_jax._backend.lanes.table import CannotUnroll, Table, TooDense
 from pcrlb_jax._backend.lanes.wide import Whole
 from pcrlb_jax._tracing import programs
 
 # Past this many scalar results, unrolling would take the better part of a minute.
 _BUDGET = 60_000
+SPARSE_BUDGET = 600  # operations on lanes, in a function of arrays of medium size
 _READS_SIGNS = {jax.lax.atan2_p, jax.lax.bitcast_convert_type_p}  # even that of a zero
 
 
@@ -26,56 +28,67 @@ _Value = Numbers | Whole
 
 
 def unrolled(
-    function: Callable[..., Any], batches: Sequence[Particles]
+    function: Callable[..., Any], batches: Sequence[Particles], sparse: bool = False
 ) -> tuple[list[Particles], Any]:
-    """Return each result of `jax.vmap(function)` over these particles, and their structure."""
+    """Return each result of `jax.vmap(function)` over these particles, and their structure.
+
+    With `sparse`, a result that is not small may stay in lanes, and so keep its zeros.
+    """
     one_particle = [jax.ShapeDtypeStruct(b.shape, b.parts[0].dtype) for b in batches]
     # A new function each time, or JAX would reuse a trace with stale values from its closure.
     program, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*one_particle)
+    shapes, structure = jax.tree.flatten(results)
     try:
-        return _replayed(program, results, batches)
+        return _replayed(program, [like.shape for like in shapes], batches, sparse), structure
     except CannotUnroll:
         arrays, structure = jax.tree.flatten(jax.vmap(function)(*map(Particles.to_array, batches)))
         return list(map(Particles.from_array, arrays)), structure
 
 
 def _replayed(
-    program: Any, results: Any, batches: Sequence[Particles]
-) -> tuple[list[Particles], Any]:
+    program: Any, shapes: list[Shape], batches: Sequence[Particles], sparse: bool
+) -> list[Particles]:
+    def replayed(fits: Callable[[Shape], bool], allowed: float) -> list[Particles]:
+        replay = _Replay(batches[0].size, fits, allowed)
+        values = replay.run(program, [replay.unpack(batch) for batch in batches])
+        replay.table.values(n for each in values if not isinstance(each, Whole) for n in each.flat)
+        return [replay.pack(*each, sparse) for each in zip(values, shapes, strict=True)]
+
     # Another library's operations, such as diffrax's, may rely on how `jax.vmap` lays out a batch.
     operations = (each for eqn in program.eqns for each in programs.operations(eqn))
-    if _cost(program) > _BUDGET or any(map(programs.is_foreign, operations)):
+    computed = list(_shapes(program))
+    small, medium = (sum(map(math.prod, filter(fits, computed))) for fits in (is_small, is_medium))
+    if small > _BUDGET or any(map(programs.is_foreign, operations)):
         raise CannotUnroll
-    replay = _Replay(batches[0].size)
-    values = replay.run(program, [replay.unpack(batch) for batch in batches])
-    shapes, structure = jax.tree.flatten(results)
-    replay.table.values(n for value in values if not isinstance(value, Whole) for n in value.flat)
-    packed = [replay.pack(value, like.shape) for value, like in zip(values, shapes, strict=True)]
-    return packed, structure
+    if small < medium <= _BUDGET:
+        with contextlib.suppress(TooDense, CannotUnroll):
+            return replayed(is_medium, SPARSE_BUDGET)
+    return replayed(is_small, math.inf)
 
 
-def _cost(program: Any) -> int:
-    return sum(
-        _cost(eqn.params["jaxpr"])
-        if programs.kind_of(eqn.primitive) == "jit"
-        else sum(math.prod(v.aval.shape) for v in eqn.outvars if is_small(v.aval.shape))
-        for eqn in program.jaxpr.eqns
-    )
+def _shapes(program: Any) -> Iterator[Shape]:
+    for eqn in program.jaxpr.eqns:
+        if programs.kind_of(eqn.primitive) == "jit":
+            yield from _shapes(eqn.params["jaxpr"])
+        else:
+            yield from (result.aval.shape for result in eqn.outvars)
 
 
 class _Replay:
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.table = Table(size)
+    """It takes apart the arrays whose shape `fits`, within so many `allowed` operations."""
+
+    def __init__(self, size: int, fits: Callable[[Shape], bool], allowed: float) -> None:
+        self.size, self._fits = size, fits
+        self.table = Table(size, allowed)
         self._lanes_of: dict[int, tuple[Part, Numbers]] = {}
 
     def unpack(self, batch: Particles) -> _Value:
-        if is_small(batch.shape):
+        if batch.in_lanes:
             return np.reshape([self.table.number(part) for part in batch.parts], batch.shape)
         return Whole(batch.parts[0], batch.varies(batch.parts[0]))
 
-    def pack(self, value: _Value, shape: Shape) -> Particles:
-        if is_small(shape):
+    def pack(self, value: _Value, shape: Shape, sparse: bool) -> Particles:
+        if is_small(shape) or (sparse and not isinstance(value, Whole)):
             parts = tuple(self.table.values(self._lanes(value).flat))
         else:
             array, varies, _ = self._whole(value)
@@ -101,12 +114,25 @@ class _Replay:
         if programs.kind_of(eqn.primitive) == "jit":
             return self.run(eqn.params["jaxpr"], args)
         rule = rule_for(eqn)
-        types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-        if rule and all(is_small(t.shape) and isinstance(t.dtype, np.dtype) for t in types):
+        if rule and self._takes_apart(eqn, args):
             result = rule(self.table, eqn, [self._lanes(arg) for arg in args])
             if result is not None:
                 return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
         return [*self._unsplit(eqn, [self._whole(arg) for arg in args])]
+
+    def _takes_apart(self, eqn: JaxprEqn, args: list[_Value]) -> bool:
+        types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        if not all(self._fits(t.shape) and isinstance(t.dtype, np.dtype) for t in types):
+            return False
+        # An array that is computed whole shows no zeros, so a matrix of them stays whole.
+        dense = [
+            t.ndim
+            for arg, t in zip(args, types, strict=False)
+            if isinstance(arg, Whole) and isinstance(arg.array, Tracer) and not is_small(t.shape)
+        ]
+        if dense and programs.kind_of(eqn.primitive) in ELEMENTWISE:
+            return max(dense) == 1 and not all(isinstance(arg, Whole) for arg in args)
+        return max(dense, default=1) == 1
 
     def _unsplit(self, eqn: JaxprEqn, args: list[Whole]) -> list[Whole]:
         unsigned = any(arg.unsigned for arg in args)
@@ -141,5 +167,7 @@ class _Replay:
             return value
         lanes = self.table.values(value.flat)
         batch = Particles(tuple(lanes), value.shape, self.size)
+        if not is_small(value.shape):  # or XLA would compute them again for each row
+            [batch] = stored([batch])
         array = batch.whole() if batch.differs else batch.assemble(lanes)
         return Whole(array, batch.differs, not self.table.unsigned.isdisjoint(value.flat))
