@@ -11,7 +11,7 @@ import jax
 from jaxtyping import Array
 
 from pcrlb_jax._backend.cpu import Cpu
-from pcrlb_jax._backend.cpu.fence import fence
+from pcrlb_jax._backend.fence import fence
 from pcrlb_jax._backend.plain import Plain
 from pcrlb_jax._util import InputError
 

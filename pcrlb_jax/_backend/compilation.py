@@ -13,7 +13,7 @@ from jax.core import eval_jaxpr
 
 from pcrlb_jax._backend import traces
 from pcrlb_jax._backend.choice import backend, default_device, on_cpu
-from pcrlb_jax._backend.cpu.fence import gated
+from pcrlb_jax._backend.fence import gated
 from pcrlb_jax._tracing import lapack
 from pcrlb_jax._tracing.fingerprints import Fingerprint, fingerprint
 from pcrlb_jax._tracing.frozen import fingerprints_in, is_array

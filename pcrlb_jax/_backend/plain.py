@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend import gather, hoist
+from pcrlb_jax._backend.fence import sums
 from pcrlb_jax._backend.hoist import ScanStep
 
 Result = TypeVar("Result")
@@ -21,6 +22,7 @@ Weights = Float[Array, " N"]
 Scalar = Float[Array, ""]
 
 _SHORT = 8
+_FEW_SUMS = 6
 
 
 class Plain:
@@ -31,6 +33,9 @@ class Plain:
 
     stops_early = False
     """Whether a loop's length may be traced. A GPU would then wait for the host at each step."""
+
+    fuses_slices = True
+    """Whether one entry of a lane, at a known place, is best computed again where it is used."""
 
     def store(self, arrays: list[Any]) -> list[Array]:
         """Return the same arrays, all of one shape. They are worth computing once, and together."""
@@ -52,8 +57,10 @@ class Plain:
     def dots(self, lanes: list[Array], weights: Weights) -> Float[Array, " lanes"]:
         """Return each lane's weighted sum, from one kernel.
 
-        A reduction of several operands would do too, but can exceed a card's shared memory.
+        Many are stacked first: a reduction of many operands can exceed a card's shared memory.
         """
+        if len(lanes) <= _FEW_SUMS:
+            return jnp.stack(sums([lane * weights for lane in lanes]))
         return jnp.concatenate([(lane * weights).reshape(1, -1) for lane in lanes]).sum(axis=1)
 
     def take(self, array: Shaped[Array, "*shape N"], indices: Any) -> Array:

@@ -45,7 +45,7 @@ def subsampled(samples: StepSamples, runs: int) -> StepSamples:
     drawn = WeightedSample.evenly(states.take(indices))
     if info.prediction.unequal_weights is not None:  # a gradient may pass through the weights
         drawn = drawn._replace(weights=resampled_weights(weights, indices))
-    return samples._replace(smoothed=drawn, typical=jnp.array(count // 2))
+    return samples._replace(smoothed=drawn, typical=np.array(count // 2))
 
 
 def _evenly_spaced(resample: Indices, count: int, seed: Seed) -> Int[Array, " count"]:

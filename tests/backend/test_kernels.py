@@ -12,8 +12,8 @@ from scipy import stats
 
 from pcrlb_jax._backend.cpu import across
 from pcrlb_jax._backend.cpu.arctan import arctan2
-from pcrlb_jax._backend.cpu.fence import fence
 from pcrlb_jax._backend.draws import RandomStream, box_muller, threefry, uniform_draws
+from pcrlb_jax._backend.fence import fence
 from tests.support import sigmas
 
 pytestmark = pytest.mark.optimised

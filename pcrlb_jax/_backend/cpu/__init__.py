@@ -9,8 +9,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from pcrlb_jax._backend import gather
-from pcrlb_jax._backend.cpu import across, arctan, fence
+from pcrlb_jax._backend import fence, gather
+from pcrlb_jax._backend.cpu import across, arctan
 from pcrlb_jax._backend.hoist import ScanStep
 from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
 
@@ -20,6 +20,7 @@ class Cpu(Plain):
 
     side_by_side = False  # what takes turns stays in the cache
     stops_early = True
+    fuses_slices = False
 
     def store(self, arrays: list[Any]) -> list[Array]:
         return fence.fence(arrays)

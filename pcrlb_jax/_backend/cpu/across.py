@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float64, Int
 
-from pcrlb_jax._backend.cpu.fence import GATED, fence, is_long, sums
+from pcrlb_jax._backend.fence import GATED, fence, is_long, sums
 
 _WIDEST = 12
 _ROUNDER = 1.5 * 2**52

@@ -79,7 +79,9 @@ class Particles(eqx.Module):
     def about(self, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], "Particles"]:
         """Return one particle's value, and each particle's difference from it."""
         chosen = (backend().take(p, index[None]) if self.varies(p) else p for p in self.parts)
-        [one] = stored([Particles(tuple(chosen), self.shape, 1)])
+        one = Particles(tuple(chosen), self.shape, 1)
+        if not (isinstance(index, np.ndarray) and backend().fuses_slices):
+            [one] = stored([one])
         centres = [part[..., 0] if one.varies(part) else part for part in one.parts]
         differences = tuple(
             part - centre[..., None] if self.varies(part) else np.zeros(part.shape, part.dtype)[()]
