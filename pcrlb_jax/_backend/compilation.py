@@ -14,6 +14,7 @@ from jax.core import eval_jaxpr
 from pcrlb_jax._backend import traces
 from pcrlb_jax._backend.choice import backend, default_device, on_cpu
 from pcrlb_jax._backend.fence import gated
+from pcrlb_jax._backend.limits import release_free_memory
 from pcrlb_jax._tracing import lapack
 from pcrlb_jax._tracing.fingerprints import Fingerprint, fingerprint
 from pcrlb_jax._tracing.frozen import fingerprints_in, is_array
@@ -160,6 +161,8 @@ def _executable(program: _Program, types: tuple, brief: bool) -> tuple[Future, b
     lightly = brief and not jax.config.values["jax_disable_most_optimizations"]  # that does less
     choices = tuple(options | _LIGHTLY if lightly else options for options in _CPU_CHOICES)
     executable = background.submit(_compile, lowered, choices if on_cpu() else ())
+    if not brief:
+        background.submit(release_free_memory)
     background.shutdown(wait=False)
     return executable, on_cpu() and lapack.is_called(lowered)
 

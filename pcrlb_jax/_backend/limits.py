@@ -1,7 +1,9 @@
 """Refuse what is too large, before it is allocated. docs/reference/limits.md has the limits."""
 
+import ctypes
 import functools
 import os
+import platform
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -89,6 +91,12 @@ def if_memory_runs_out(remedy: str) -> Callable[[Function], Function]:
         return cast(Function, guarded)
 
     return decorate
+
+
+def release_free_memory() -> None:
+    """Hand back what the compiler has freed. The GNU C library would keep hundreds of megabytes."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _amount(size: float) -> str:

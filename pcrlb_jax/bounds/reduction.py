@@ -36,7 +36,8 @@ _FEW_NUMBERS = 50_000  # in all the particles of a job whose steps take about a 
 def observers_of(job: Job, run: RunContext) -> Observers:
     """Return what the job sums over its records, beside the information."""
     model, sampler = job.problem.model, job.sampler
-    found: Observers = {"health": health_of(sampler)}
+    runs = None if run.traced or job.rtol else job.sizes.runs
+    found: Observers = {"health": health_of(sampler, runs)}
     if isinstance(job.filter, BootstrapFilter) and not model.clutter:  # a scan has no rank
         found["fit"] = ModelFit(job.filter.resampler.below is not None)
     if model.tested:

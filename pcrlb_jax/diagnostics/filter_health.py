@@ -4,12 +4,14 @@ import abc
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Real
 
 from pcrlb_jax._backend import Scalar, expect
-from pcrlb_jax._util import KINDS, all_finite, arrays, tabulate
+from pcrlb_jax._util import KINDS, all_finite, arrays, float_type, tabulate
 from pcrlb_jax.diagnostics.integration import integration_faults
 from pcrlb_jax.distributions import Analytic, Value, masked
 from pcrlb_jax.inference.bootstrap import BootstrapFilter
@@ -26,13 +28,14 @@ from pcrlb_jax.statespace.step_context import StepContext
 # A particle on the true state fails the lost-track test with probability below exp(-this).
 _SURPRISE = 20
 _DRIFT = 12
+_TESTS_OF_A_FAULT = 3  # that may each count it, in one step of one run
 IMPOVERISHED = 0.1  # the particles' variance in an unknown parameter, as a share of its bound
 
 
 class FilterHealth(NamedTuple):
     """Diagnostics of each step, which add up over records."""
 
-    faults: Float[Array, "T kinds"]
+    faults: Real[Array, "T kinds"]
     magnitude: Float[Array, "T n"]  # of the state, or zero if the bound does not depend on it
     # Only a particle filter has these.
     spread: Float[Array, "T p"] | None = None  # the particles' variance in each unknown parameter
@@ -65,9 +68,16 @@ def partly_missing(measurement: Measurement) -> dict[str, Any]:
 class Health(Statistic):
     """The observer that every run has. Each kind of sampler has a subclass."""
 
+    runs: int | None = eqx.field(static=True, default=None)  # in all, if that is known
+
+    @property
+    def count_type(self) -> np.dtype:
+        """The type of its counts of faults. As floats, they could double a long record's memory."""
+        return np.min_scalar_type(_TESTS_OF_A_FAULT * self.runs) if self.runs else float_type()
+
     def empty(self, run: RunContext) -> FilterHealth:
-        rows = partial(arrays.zeros, run.length)
-        return FilterHealth(rows(len(KINDS)), rows(run.model.n))
+        faults = np.broadcast_to(np.zeros((), self.count_type), (run.length, len(KINDS)))
+        return FilterHealth(faults, arrays.zeros(run.length, run.model.n))
 
     @abc.abstractmethod
     def kept(self, samples: StepSamples) -> Any:
@@ -106,7 +116,11 @@ class Health(Statistic):
         found = self.check_record(rows, record, terms)
         if record.faults is not None:
             found = found._replace(faults=jnp.maximum(found.faults, tabulate(record.faults)))
-        return record.total(found)
+        found = record.total(found)
+        return found._replace(faults=found.faults.astype(self.count_type))
+
+    def merge(self, parts: FilterHealth) -> FilterHealth:
+        return jax.tree.map(lambda each: each.sum(axis=0, dtype=each.dtype), parts)
 
 
 class PathHealth(Health):
@@ -227,11 +241,11 @@ class ParticleHealth(Health):
         return self.from_record(rows, record, prior, terms), carry
 
 
-def health_of(sampler: Sampler) -> Health:
-    """Return the observer of this sampler's health."""
+def health_of(sampler: Sampler, runs: int | None = None) -> Health:
+    """Return the observer of this sampler's health, for at most so many `runs` if that is known."""
     if isinstance(sampler, BootstrapFilter):
-        return ParticleHealth()
-    return GaussianHealth() if isinstance(sampler, GaussianFilter) else PathHealth()
+        return ParticleHealth(runs)
+    return GaussianHealth(runs) if isinstance(sampler, GaussianFilter) else PathHealth(runs)
 
 
 def _deficits(rows: InnovationStatistics, scans: Any) -> Float[Array, " T"]:
