@@ -6,6 +6,7 @@ The Labyrinth log is by Tim Pfeifer, Chemnitz University of Technology (CC BY-SA
 from ../shared, outside this repository.
 """
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -57,6 +58,7 @@ def labyrinth() -> Job:
 
 
 def main() -> None:
+    compileall.compile_dir(pcrlb.__path__[0], quiet=1)  # as pip does, and has done for jax
     jobs = {"The Nile: one record of 100 steps": (NILE, nile)}
     jobs["Ballistic: simulate and bound 200 records of 60 steps"] = ["ballistic"], ballistic
     if FOLDER.is_dir():
