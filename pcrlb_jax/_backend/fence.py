@@ -1,4 +1,4 @@
-"""Make XLA compute several arrays in one loop, and store them: going forward, and backward."""
+"""Make XLA compute several arrays in one loop, and store or sum them: forward, and backward."""
 
 import contextlib
 from collections.abc import Callable, Iterator

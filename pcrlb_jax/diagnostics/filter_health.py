@@ -76,7 +76,7 @@ class Health(Statistic):
         return np.min_scalar_type(_TESTS_OF_A_FAULT * self.runs) if self.runs else float_type()
 
     def empty(self, run: RunContext) -> FilterHealth:
-        faults = np.broadcast_to(np.zeros((), self.count_type), (run.length, len(KINDS)))
+        faults: Any = np.broadcast_to(np.zeros((), self.count_type), (run.length, len(KINDS)))
         return FilterHealth(faults, arrays.zeros(run.length, run.model.n))
 
     @abc.abstractmethod

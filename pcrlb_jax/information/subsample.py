@@ -1,4 +1,4 @@
-"""Take the Jacobians of a large state's motion at some of a filter's particles, chosen by weight.
+"""Take the Jacobians of the motion at some of a filter's particles, chosen by weight.
 
 A Jacobian of n components costs about n times as much as a particle's own step. The mean over an
 evenly spaced subsample is unbiased, and the jackknife over the groups sees the noise that it adds.
@@ -23,13 +23,16 @@ from pcrlb_jax.statespace.kernels import Purpose
 
 _FEWEST = 32  # states in a step of one run
 _FEWEST_IN_ALL = 8192  # states in a step of all runs
+_MANY_RUNS = 32
 
 
 def subsample_size(particles: int, n: int, runs: int) -> int:
     """Return at how many particles each of so many runs takes a Jacobian of n components."""
     enough = max(_FEWEST, -(-particles // n), -(-_FEWEST_IN_ALL // runs))
-    saving = 2 if n > LARGEST_UNROLLED else 4  # a small state's gather costs much of its Jacobian
-    return enough if saving * enough <= particles else particles
+    if n > LARGEST_UNROLLED:
+        return enough if 2 * enough <= particles else particles
+    # A small state saves less, which pays only if the choice of records is most of the error.
+    return enough if 4 * enough <= particles and runs >= _MANY_RUNS else particles
 
 
 def subsampled(samples: StepSamples, runs: int) -> StepSamples:

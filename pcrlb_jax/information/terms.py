@@ -42,7 +42,7 @@ from pcrlb_jax.statespace.transition import SwitchingTransition
 def information_terms(samples: StepSamples, runs: int | None = None) -> StepInformation:
     """Return the information in one step of one record.
 
-    If it will be pooled over a known number of `runs`, a large state's may come from a subsample.
+    If it will be pooled over a known number of `runs`, the motion's may come from a subsample.
     """
     if isinstance(transition := samples.context.transition, SwitchingTransition):
         return in_each_mode(information_terms, transition, samples)

@@ -69,7 +69,7 @@ def test_take_has_second_derivatives_inside_a_scan(code, outer):
 
 @both
 def test_weights_and_sums(code):
-    logs, *lanes = np.random.default_rng(0).normal(size=(4, 300))
+    logs, *lanes = np.random.default_rng(0).normal(size=(10, 300))
     logs = np.r_[-np.inf, 5 * logs[1:] - 2000]
     weights = special.softmax(logs)
     found = jax.jit(lambda logs: code.normalised(logs, code.largest(logs)))(logs)
@@ -77,6 +77,7 @@ def test_weights_and_sums(code):
     assert_allclose(found[1:], [special.logsumexp(logs) - np.log(300), weights @ weights])
     assert_allclose(jax.jit(code.effective_size)(logs), 1 / (weights @ weights))
     assert_allclose(jax.jit(code.dots)(lanes, weights), lanes @ weights)
+    assert_allclose(jax.jit(code.dots)(lanes[:3], weights), lanes[:3] @ weights)
 
 
 @both

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from pcrlb_jax._backend.lanes import unroll
 from pcrlb_jax._backend.lanes.batch import Particles
-from pcrlb_jax._backend.particles import map_particles
+from pcrlb_jax._backend.particles import Gram, expect, map_particles, map_terms
+from tests.support import thorough
 
 pytestmark = pytest.mark.optimised
 
@@ -110,3 +111,44 @@ def test_a_linear_jacobian_is_known_not_to_vary():
     states = Particles.from_array(jnp.ones((7, 4)))
     assert not map_particles(jax.jacfwd(lambda x: A @ x.at[0].add(x[1])), states).differs
     assert map_particles(jax.jacfwd(jnp.sin), states).differs
+
+
+LONG = RNG.normal(size=(12, 12))
+# Past eight entries along a side. Each says whether its Jacobian is sparse enough for lanes.
+MEDIUM = {
+    "blocks": (
+        lambda x: x + jnp.concatenate([jnp.cross(x[3:6], jnp.sin(x[6:9])), 0 * x[3:]]),
+        True,
+    ),
+    "ring": (lambda x: jnp.roll(x, 1) * x.at[3].set(1.0) / (2 + jnp.cos(x[::-1])), True),
+    "through whole arrays": (lambda x: jnp.cumsum(x[:9] * x[3:]) + jnp.sort(x)[:9], False),
+    "dense": (lambda x: jnp.tanh(LONG @ jnp.tanh(LONG @ x)), False),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["blocks", "dense", thorough("ring"), thorough("through whole arrays")]
+)
+def test_the_means_of_a_longer_state_and_their_gradient(name):
+    (function, sparse), rng = MEDIUM[name], np.random.default_rng(1)
+    states, weights = rng.normal(size=(7, 12)), jnp.asarray(rng.dirichlet(np.ones(7)))
+
+    def ours(states):
+        particles = Particles.from_array(states)
+        jacobians = map_terms(jax.jacfwd(function), weights, particles)
+        assert jacobians.in_lanes == sparse
+        centre, deviations = jacobians.about(jnp.array(2))
+        means = expect(lambda D: (D, Gram(D)), weights, deviations)
+        return map_particles(function, particles).to_array(), jacobians.to_array(), centre, *means
+
+    def plainly(states):
+        J = jax.vmap(jax.jacfwd(function))(states)
+        means = (jnp.tensordot(weights, x, 1) for x in (J - J[2], (J - J[2]).mT @ (J - J[2])))
+        return jax.vmap(function)(states), J, J[2], *means
+
+    def with_gradient(results):
+        total = jax.grad(lambda x: sum(jnp.sin(each).sum() for each in results(x)))
+        return jax.jit(lambda x: (*results(x), total(x)))(states)
+
+    for found, expected in zip(with_gradient(ours), with_gradient(plainly), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-11)

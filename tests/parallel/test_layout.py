@@ -3,13 +3,15 @@ import subprocess
 import sys
 import types
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import limits
-from pcrlb_jax._parallel import layout, progress
+from pcrlb_jax._parallel import layout, progress, waves
 from pcrlb_jax._parallel.layout import Load, Share
 
 
@@ -50,6 +52,41 @@ def test_an_accelerator_gets_the_whole_ballistic_job_at_once(monkeypatch):
     monkeypatch.setattr(limits, "memory", lambda on_device: 12 * 2**30)
     load = Load(1000, layout.workspace(1000, 4, 2), 60 * 36, 0)
     assert layout.shape_of(45, 5, load, 1, None) == (1, 45, 5, 1)
+
+
+@pytest.mark.parametrize(
+    ("cores", "devices", "groups", "steps", "chunk", "side_by_side"),
+    [
+        (2, 1, 45, 60, None, 45),
+        (1, 1, 45, 60, None, 1),
+        (2, 2, 45, 60, None, 1),
+        (2, 1, 8, 60, None, 1),
+        (2, 1, 45, 600, None, 1),
+        (2, 1, 45, 60, 5, 1),
+    ],
+)
+def test_a_traced_call_shares_a_cpu_only_where_that_pays_and_fits(
+    monkeypatch, cores, devices, groups, steps, chunk, side_by_side
+):
+    monkeypatch.setattr(layout, "cores", lambda: cores)
+    load = Load.of(1000, steps, 4, 2, 2, True)
+    assert layout.shape_of(groups, 5, load, devices, chunk, True).side_by_side == side_by_side
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")
+def test_records_side_by_side_under_jit_give_the_plain_result(monkeypatch):
+    model, shapes = pcrlb.models.ballistic(), []
+    y = pcrlb.simulate(model, steps=3, sequences=79)[1]
+    expected = pcrlb.from_measurements(model, y, particles=1600)
+    monkeypatch.setattr(layout, "cores", lambda: 2)
+    monkeypatch.setattr(
+        waves, "shape_of", lambda *x: shapes.append(layout.shape_of(*x)) or shapes[0]
+    )
+    found = jax.jit(lambda y: pcrlb.from_measurements(model, y, particles=1600))(y)
+    assert shapes[0].side_by_side > 1
+    np.testing.assert_allclose(found.rmse, expected.rmse, rtol=1e-9)
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-5, atol=1e-12)
 
 
 @pytest.mark.parametrize(
