@@ -5,6 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from types import FunctionType
 from typing import Any
 
@@ -31,6 +32,7 @@ _CPU_CHOICES = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}, _CPU_OPTIO
 _LIGHTLY = {"xla_backend_optimization_level": 1}
 _KEPT = 64  # programs, of which each takes about 5 MB
 _ONE_AT_A_TIME = threading.Lock()  # for programs that call LAPACK
+_IN_OUR_PROGRAM = ContextVar("in our program", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +56,18 @@ class _Program:
 
     def run(self, arrays: list[Any]) -> Any:
         leaves = [a if leaf is None else leaf for a, leaf in zip(arrays, self.fixed, strict=True)]
-        # A GPU would otherwise round float32 products to ten bits.
-        with jax.default_matmul_precision("highest"), _arrays.usual_rules():
-            return self.function(*self.structure.unflatten(leaves))
+        token = _IN_OUR_PROGRAM.set(True)
+        try:
+            # A GPU would otherwise round float32 products to ten bits.
+            with jax.default_matmul_precision("highest"), _arrays.usual_rules():
+                return self.function(*self.structure.unflatten(leaves))
+        finally:
+            _IN_OUR_PROGRAM.reset(token)
+
+
+def xla_has_threads() -> bool:
+    """Return whether XLA may split the kernels of what is traced now. Our own options forbid it."""
+    return not _IN_OUR_PROGRAM.get()
 
 
 def compiled(

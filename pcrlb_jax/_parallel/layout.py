@@ -111,12 +111,12 @@ def workspace(particles: int, n: int, m: int) -> int:
 
 
 def shape_of(
-    groups: int, members: int, load: Load, devices: int, chunk: int | None, in_step: bool = False
+    groups: int, members: int, load: Load, devices: int, chunk: int | None, shares: bool = False
 ) -> Shape:
     """Choose a call's shape: one group at a time in each CPU thread, or many on an accelerator.
 
-    A traced call has no threads of ours. If its records can run `in_step`, then they run side by
-    side on a CPU too, so that XLA's own threads have arrays that are long enough to share.
+    A call that `shares` the cores through XLA's threads, in place of ours, runs its groups side by
+    side on a CPU too. Only then are its arrays long enough for those threads.
     """
     memory = limits.memory(on_device=True)
     budget = _BUDGET * (memory if np.isfinite(memory) else _UNKNOWN_MEMORY)
@@ -126,7 +126,7 @@ def shape_of(
         chunk = chunk or min(_ACCELERATOR_PARTICLES // load.particles, room // (each + load.trail))
         side_by_side = _evenly(-(-groups // devices), chunk)
         return Shape(devices, side_by_side, _evenly(members, chunk // side_by_side), 1)
-    if in_step and devices == 1 < cores():
+    if shares and devices == 1 < cores():
         most = min(_CPU_NUMBERS // each, min(_CPU_TRAIL, room) // (each + load.trail))
         side_by_side = _evenly(groups, chunk or most)
         if side_by_side > 1 and side_by_side * load.particles >= _SHARED_PARTICLES:

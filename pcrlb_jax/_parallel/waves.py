@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pcrlb_jax._backend import call, on_cpu
+from pcrlb_jax._backend import call, on_cpu, xla_has_threads
 from pcrlb_jax._parallel.batching import ScanOverBlocks, VmapOverGroups
 from pcrlb_jax._parallel.layout import Block, Load, Share, group_count, shape_of
 from pcrlb_jax._parallel.resources import Resources
@@ -42,7 +42,9 @@ class Task(NamedTuple):
     share: Share = Share()
     resumable: Resumable | None = None
     brief: bool = False  # it takes less time to run than to compile
-    in_step: bool = False  # every record does the same work, so `vmap` over them wastes none
+    light: bool = (
+        False  # `load` covers all that a step holds, and `vmap` over records wastes nothing
+    )
 
 
 class Reducer:
@@ -52,12 +54,12 @@ class Reducer:
         self._task = task
         self._groups, devices = group_count(task.records), resources.devices
         self._count = count = self._groups + task.reruns
-        in_step = task.traced and task.in_step
+        shares = task.traced and task.light and xla_has_threads()
         if on_cpu() and lapack.may_be_called_in(task.shared):
-            devices, in_step = devices[:1], False
+            devices, shares = devices[:1], False
         longest = max(1, *map(len, self._members(task.records)))
         load = task.load if task.traced else task.load._replace(trail=0)
-        self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk, in_step)
+        self._shape = shape = shape_of(count, longest, load, len(devices), resources.chunk, shares)
         self._program = VmapOverGroups(task.add, devices[: shape.devices])
         self._waves = [np.arange(i, i + shape.width) for i in range(0, count, shape.width)]
 

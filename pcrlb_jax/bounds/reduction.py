@@ -31,6 +31,7 @@ from pcrlb_jax.recursion.jackknife import Sizes
 from pcrlb_jax.statespace.run_context import PerRecordInputs, RunContext
 
 _FEW_NUMBERS = 50_000  # in all the particles of a job whose steps take about a millisecond
+_LOOPS = {jax.lax.scan_p, jax.lax.while_p}
 
 
 def observers_of(job: Job, run: RunContext) -> Observers:
@@ -90,9 +91,17 @@ def task_of(job: Job, run: RunContext) -> Task:
         share=job.share,
         resumable=resumable,
         brief=brief and resumable is not None and resumable.segments.are_short,
-        # The filters that have no gradient are those with loops and branches of their own.
-        in_step=isinstance(job.sampler, BootstrapFilter) and job.sampler.differentiable,
+        light=_is_light(job),
     )
+
+
+def _is_light(job: Job) -> bool:
+    """Whether a step has no loop, whose work and memory its load would leave out."""
+    model, filter = job.problem.model, job.filter
+    if not isinstance(filter, BootstrapFilter) or model.sampled or model.modes:
+        return False
+    loops = any(not _LOOPS.isdisjoint(each.operations) for each in fingerprints_in(model))
+    return not (loops or filter.has_loops or job.formula)
 
 
 def _in_segment(run: RunContext, segments: Segments, shared: tuple, index: int) -> tuple:

@@ -72,7 +72,10 @@ class Health(Statistic):
 
     @property
     def count_type(self) -> np.dtype:
-        """The type of its counts of faults. As floats, they could double a long record's memory."""
+        """The type of its counts of faults: the smallest that is sure to hold them.
+
+        As floats, they could take as much memory as all else in a long record.
+        """
         return np.min_scalar_type(_TESTS_OF_A_FAULT * self.runs) if self.runs else float_type()
 
     def empty(self, run: RunContext) -> FilterHealth:

@@ -46,6 +46,11 @@ class BootstrapFilter(Sampler):
         """Whether it reads the transition's density, and does not only draw from it."""
         return self.pairing != "ancestor"
 
+    @property
+    def has_loops(self) -> bool:
+        """Whether a step loops: over pairs, or over moves, which are what rules out a gradient."""
+        return self.pairing != "ancestor" or not self.differentiable
+
     def init(self, record: Record) -> Start:
         """Draw the particles from the prior."""
         seeds = record.run.seeds(PARTICLES, record.id)

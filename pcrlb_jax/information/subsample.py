@@ -28,10 +28,11 @@ _MANY_RUNS = 32
 
 def subsample_size(particles: int, n: int, runs: int) -> int:
     """Return at how many particles each of so many runs takes a Jacobian of n components."""
-    enough = max(_FEWEST, -(-particles // n), -(-_FEWEST_IN_ALL // runs))
+    enough = max(_FEWEST, particles // n, -(-_FEWEST_IN_ALL // runs))
     if n > LARGEST_UNROLLED:
         return enough if 2 * enough <= particles else particles
-    # A small state saves less, which pays only if the choice of records is most of the error.
+    # A small state saves less. That pays only from four components on, and only if the choice of
+    # records is most of the error.
     return enough if 4 * enough <= particles and runs >= _MANY_RUNS else particles
 
 
@@ -48,7 +49,7 @@ def subsampled(samples: StepSamples, runs: int) -> StepSamples:
     drawn = WeightedSample.evenly(states.take(indices))
     if info.prediction.unequal_weights is not None:  # a gradient may pass through the weights
         drawn = drawn._replace(weights=resampled_weights(weights, indices))
-    return samples._replace(smoothed=drawn, typical=np.array(count // 2))
+    return samples._replace(smoothed=drawn, typical=np.array(count // 2))  # a known place
 
 
 def _evenly_spaced(resample: Indices, count: int, seed: Seed) -> Int[Array, " count"]:

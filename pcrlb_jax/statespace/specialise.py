@@ -66,12 +66,16 @@ def kernel_traits(part: str, kernel: Kernel, x: State, step: Step, information: 
 
 
 def with_zeros_seen(traits: Traits, kernel: Kernel) -> Traits:
-    """Return the traits, as `diagonal` too if the noise is a known matrix of that form."""
+    """Return the traits, as `diagonal` too if the noise is a known matrix of that form.
+
+    Whatever changes the numbers of a traced model must then keep those zeros.
+    """
     if not isinstance(kernel, Additive) or callable(kernel.noise) or arrays.is_traced(kernel.noise):
         return traits
     cov = np.asarray(kernel.noise)
-    diagonal = cov.ndim < 2 or not cov[~np.eye(*cov.shape, dtype=bool)].any()
-    return traits._replace(diagonal=traits.additive and diagonal)
+    if cov.ndim < 2 or cov[~np.eye(*cov.shape, dtype=bool)].any():
+        return traits
+    return traits._replace(diagonal=traits.additive)
 
 
 def specialise(kernel: Kernel, traits: Traits, n: int) -> Kernel:

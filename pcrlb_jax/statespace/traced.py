@@ -19,7 +19,7 @@ from pcrlb_jax.statespace.unknown import Unknown
 
 
 class Findings(NamedTuple):
-    """What tracing has shown of a model, whatever its numbers."""
+    """What tracing has shown of a model, whatever its numbers but the zeros of Q and R."""
 
     m: int = 0
     information: str = "auto"  # the option from which the traits' estimators follow

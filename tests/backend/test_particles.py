@@ -152,3 +152,12 @@ def test_the_means_of_a_longer_state_and_their_gradient(name):
 
     for found, expected in zip(with_gradient(ours), with_gradient(plainly), strict=True):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
+
+
+def test_a_longer_state_repeats_no_side_effect():
+    def function(x):
+        jax.debug.callback(print, 1)
+        return jnp.tanh(LONG @ jnp.tanh(LONG @ jnp.tanh(LONG @ x)))
+
+    program = jax.make_jaxpr(lambda x: map_particles(function, Particles.from_array(x)))
+    assert sum(bool(eqn.effects) for eqn in program(jnp.ones((7, 12))).eqns) == 1

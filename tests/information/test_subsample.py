@@ -75,7 +75,7 @@ def test_the_gradient_still_follows_the_weights():
 
     def jacobian(R, key):
         model = pcrlb.additive(f, lambda x, _: x[0], Q=1.0, R=R, prior=prior)
-        bound = pcrlb.from_measurements(model, np.ones((64, 1, 1)), particles=512, key=key)
+        bound = pcrlb.from_measurements(model, np.ones((64, 2, 1)), particles=512, key=key)
         return bound.terms().F[0, 1, 0]
 
     assert subsample.subsample_size(512, 4, 64) == 128
@@ -87,7 +87,7 @@ def test_the_gradient_still_follows_the_weights():
 
 def test_a_small_state_is_subsampled_only_over_many_records():
     sizes = [(10**6, 4, 8), (10**6, 4, 32), (1000, 3, 200), (10**6, 9, 8)]
-    assert [subsample.subsample_size(*each) for each in sizes] == [10**6, 250_000, 1000, 111_112]
+    assert [subsample.subsample_size(*each) for each in sizes] == [10**6, 250_000, 1000, 111_111]
 
 
 @pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")

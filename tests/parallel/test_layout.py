@@ -13,6 +13,7 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import limits
 from pcrlb_jax._parallel import layout, progress, waves
 from pcrlb_jax._parallel.layout import Load, Share
+from tests.support import walk
 
 
 @given(st.integers(1, 5000), st.integers(1, 9))
@@ -71,6 +72,40 @@ def test_a_traced_call_shares_a_cpu_only_where_that_pays_and_fits(
     monkeypatch.setattr(layout, "cores", lambda: cores)
     load = Load.of(1000, steps, 4, 2, 2, True)
     assert layout.shape_of(groups, 5, load, devices, chunk, True).side_by_side == side_by_side
+
+
+class Chosen(Exception):
+    pass
+
+
+def looping(x, step):
+    return jax.lax.fori_loop(0, 9, lambda _, x: jax.numpy.sin(x), x)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "shares"),
+    [
+        (walk(), {}, True),
+        (walk(), {"pairs": "full"}, False),
+        (walk(), {"filter": "regularised"}, False),
+        (walk(), {"information": "hessian"}, False),
+        (walk(looping), {}, False),
+        (walk(), None, False),
+    ],
+)
+def test_only_steps_without_loops_are_given_to_the_threads_of_a_users_jit(
+    monkeypatch, model, options, shares
+):
+    def chosen(*args):
+        raise Chosen(args[-1])
+
+    monkeypatch.setattr(waves, "shape_of", chosen)
+    y = np.ones((40, 2, 1))
+    with pytest.raises(Chosen, match=str(shares)):
+        if options is None:
+            pcrlb.sensitivity(model, y=y)
+        else:
+            jax.jit(lambda y: pcrlb.from_measurements(model, y, **options)).trace(y)
 
 
 @pytest.mark.thorough

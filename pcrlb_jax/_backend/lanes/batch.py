@@ -76,11 +76,14 @@ class Particles(eqx.Module):
         parts = tuple(backend().take(part, index) for part in self.filled())
         return Particles(parts, self.shape, self.size)
 
-    def about(self, index: Int[Array, ""]) -> tuple[Float[Array, "*shape"], "Particles"]:
+    def about(
+        self, index: Int[Array | np.ndarray, ""]
+    ) -> tuple[Float[Array, "*shape"], "Particles"]:
         """Return one particle's value, and each particle's difference from it."""
         chosen = (backend().take(p, index[None]) if self.varies(p) else p for p in self.parts)
         one = Particles(tuple(chosen), self.shape, 1)
-        if not (isinstance(index, np.ndarray) and backend().fuses_slices):
+        known = isinstance(index, np.ndarray)
+        if not (known and backend().fuses_slices):
             [one] = stored([one])
         centres = [part[..., 0] if one.varies(part) else part for part in one.parts]
         differences = tuple(

@@ -55,7 +55,8 @@ class Table:
     """Numbers each distinct lane, so that an array of lanes is an array of integers."""
 
     def __init__(self, size: int, allowed: float = math.inf) -> None:
-        self._size, self._allowed = size, allowed  # operations
+        self._size = size
+        self._allowed = allowed  # further operations
         self.lanes: list[Part] = []
         self._numbers: dict[Any, int] = {}
         self.unsigned: set[int] = set()  # lanes that may be a zero whose sign a shortcut has lost

@@ -60,7 +60,7 @@ def _replayed(
     small, medium = (sum(map(math.prod, filter(fits, computed))) for fits in (is_small, is_medium))
     if small > _BUDGET or any(map(programs.is_foreign, operations)):
         raise CannotUnroll
-    if small < medium <= _BUDGET:
+    if small < medium <= _BUDGET and not program.effects:  # a failed attempt would repeat those
         with contextlib.suppress(TooDense, CannotUnroll):
             return replayed(is_medium, SPARSE_BUDGET)
     return replayed(is_small, math.inf)
@@ -124,15 +124,17 @@ class _Replay:
         types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
         if not all(self._fits(t.shape) and isinstance(t.dtype, np.dtype) for t in types):
             return False
-        # An array that is computed whole shows no zeros, so a matrix of them stays whole.
-        dense = [
+        ranks = [
             t.ndim
             for arg, t in zip(args, types, strict=False)
             if isinstance(arg, Whole) and isinstance(arg.array, Tracer) and not is_small(t.shape)
         ]
-        if dense and programs.kind_of(eqn.primitive) in ELEMENTWISE:
-            return max(dense) == 1 and not all(isinstance(arg, Whole) for arg in args)
-        return max(dense, default=1) == 1
+        if not ranks:
+            return True
+        # An array that was computed whole shows no zeros. So a matrix stays whole, and so does a
+        # vector until it is moved, summed or combined with lanes.
+        elementwise = programs.kind_of(eqn.primitive) in ELEMENTWISE
+        return max(ranks) == 1 and not (elementwise and all(isinstance(x, Whole) for x in args))
 
     def _unsplit(self, eqn: JaxprEqn, args: list[Whole]) -> list[Whole]:
         unsigned = any(arg.unsigned for arg in args)
