@@ -28,6 +28,7 @@ from gpu.jobs import ALL, GRAD, JIT, JOBS, PLAIN, Job
 
 import pcrlb_jax as pcrlb
 from pcrlb_jax._backend import limits
+from pcrlb_jax._backend.plain import Plain
 from pcrlb_jax._parallel.segments import Segments
 
 _TASKS = 24  # for each set of workers, whose caches only grow
@@ -66,12 +67,14 @@ def compiled(lowered: jax.stages.Lowered, card: str, folder: Path) -> tuple[Prog
 
 def measure(job: Job, way: str, y: Any, card: str, folder: Path) -> Figures:
     loops, wholes, peaks = [], [], []
-    lengths = {job.steps, Segments.of(job.steps, job.states).size}
+    segments = Segments.of(job.steps, job.states)
+    lengths, stride = {job.steps, segments.size}, Plain().stride(segments.size)
+    computed = -(-job.steps // stride) * stride / segments.number  # steps, in the mean segment
     for lowered, calls in programs.lowered(job, way, y, cards.device(card)):
         program, peak = compiled(lowered, card, folder)
-        loops += [
-            (program.cost(body), calls * n / job.steps) for body, n in program.time_loops(lengths)
-        ]
+        found = [(body, computed) for body in program.stretches(stride)]
+        found += program.time_loops(lengths)
+        loops += [(program.cost(body), calls * n / job.steps) for body, n in found]
         wholes.append((program.cost(), calls))
         peaks.append(peak)
     moved = sum(cost.bytes * runs for cost, runs in loops or wholes) / job.particles

@@ -95,6 +95,12 @@ class Program:
                 for body, runs in self.time_loops(steps, inner):
                     yield body, runs * (each.trips or 1)
 
+    def stretches(self, stride: int) -> Iterator[str]:
+        """Yield the body of each loop of this length that an outermost, open-ended loop repeats."""
+        for each in self.computations[self.entry].values():
+            if each.opcode == "while" and each.trips is None:
+                yield from (body for body, _ in self.time_loops({stride}, each.called("body")[0]))
+
     def cost(self, computation: str | None = None) -> Cost:
         """Return what one run of a computation costs, or of the whole program."""
         instructions = self.computations[computation or self.entry]

@@ -48,7 +48,7 @@ def scan_steps(
         unravel.append(inverse)
         return carry, (vector, others)
 
-    last, (vectors, others) = scan_first(packed, start, rows, count)
+    last, (vectors, others) = _scan_in_stretches(packed, start, rows, count)
     return last, eqx.combine(jax.vmap(unravel[-1])(vectors), others)
 
 
@@ -65,8 +65,27 @@ def scan_first(
     If there are more, then the last carry and their outputs are not specified, but are such as
     `step` can give. So the model's functions may be called on them.
     """
-    if count is None or not backend().stops_early:
+    if count is None or backend().stride(len(jax.tree.leaves(rows)[0])) > 1:
         return jax.lax.scan(step, start, rows)
+    return _scan_until(step, start, rows, count)
+
+
+def _scan_in_stretches(
+    step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, rows: Any, count: Any
+) -> tuple[Carry, Output]:
+    """Act as `scan_first`, and stop early on an accelerator too. That copies the outputs again."""
+    length = len(jax.tree.leaves(rows)[0])
+    stride = backend().stride(length)
+    if count is None or stride == 1 or length % stride:
+        return scan_first(step, start, rows, count)
+    stretches = jax.tree.map(lambda x: x.reshape(length // stride, stride, *x.shape[1:]), rows)
+    last, outputs = _scan_until(partial(jax.lax.scan, step), start, stretches, -(-count // stride))
+    return last, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), outputs)
+
+
+def _scan_until(
+    step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, rows: Any, count: Any
+) -> tuple[Carry, Output]:
     step, length = jax.jit(step), len(jax.tree.leaves(rows)[0])  # so that it is traced only once
     start = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), start)
     one_row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)

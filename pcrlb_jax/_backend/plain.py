@@ -22,7 +22,9 @@ Weights = Float[Array, " N"]
 Scalar = Float[Array, ""]
 
 _SHORT = 8
-_FEW_SUMS = 6
+_FEW_SUMS = 6  # XLA would store so few before it summed their stack
+_OPERANDS = 4  # of one reduction; each may take 8 KB of a card's 48 KB of shared memory
+_LOOKS = 8
 
 
 class Plain:
@@ -30,9 +32,6 @@ class Plain:
 
     side_by_side = True
     """Whether records are computed at once, under `vmap`, and not in turn."""
-
-    stops_early = False
-    """Whether a loop's length may be traced. A GPU would then wait for the host at each step."""
 
     fuses_slices = True
     """Whether one entry of a lane, at a known place, is best computed again where it is used."""
@@ -55,13 +54,12 @@ class Plain:
         return False
 
     def dots(self, lanes: list[Array], weights: Weights) -> Float[Array, " lanes"]:
-        """Return each lane's weighted sum, from one kernel.
-
-        Many are stacked first: a reduction of many operands can exceed a card's shared memory.
-        """
-        if len(lanes) <= _FEW_SUMS:
-            return jnp.stack(sums([lane * weights for lane in lanes]))
-        return jnp.concatenate([(lane * weights).reshape(1, -1) for lane in lanes]).sum(axis=1)
+        """Return each lane's weighted sum, from as few kernels as can be."""
+        terms = [lane * weights for lane in lanes]
+        if len(terms) > _FEW_SUMS:
+            return jnp.concatenate([term.reshape(1, -1) for term in terms]).sum(axis=1)
+        parts = (terms[start : start + _OPERANDS] for start in range(0, len(terms), _OPERANDS))
+        return jnp.stack([total for part in parts for total in sums(part)])
 
     def take(self, array: Shaped[Array, "*shape N"], indices: Any) -> Array:
         """Return `array[..., indices]`. The indices must be in range."""
@@ -88,6 +86,16 @@ class Plain:
         weights = jnp.exp(logs - self.largest(logs))
         return weights.sum() ** 2 / jnp.sum(weights**2)
 
+    def quotient(self, top: int, bottom: Scalar) -> Scalar:
+        """Return `top / bottom`, to 14 digits, for a positive `bottom` within float32's range.
+
+        A division in float64 would get a kernel of its own, and a step of Newton's method does not.
+        """
+        if bottom.dtype == np.float32:
+            return top / bottom
+        rough = (1 / bottom.astype(np.float32)).astype(bottom.dtype)
+        return top * rough * (2 - bottom * rough)
+
     def cumsum(self, values: Int[Array, " N"]) -> Int[Array, " N"]:
         """Act as `jnp.cumsum`, in the values' own type."""
         return jnp.cumsum(values, dtype=values.dtype)
@@ -110,6 +118,13 @@ class Plain:
     ) -> tuple[ScanStep, Any]:
         """Return a step and rows for the same `lax.scan`, perhaps with less left in the loop."""
         return hoist.hoisted(step, start, rows, largest)
+
+    def stride(self, length: int) -> int:
+        """Return how many steps of a loop run between two looks at whether it may stop early.
+
+        At each look, a GPU waits for the host.
+        """
+        return max(length // _LOOKS, _LOOKS)
 
     def unrolls(self, length: int) -> bool:
         """Whether a loop over the rows of a matrix is written out, so that its turns can fuse."""

@@ -71,7 +71,8 @@ def task_of(job: Job, run: RunContext) -> Task:
     if not (run.traced or job.formula or reruns_otherwise(job.sampler, job.sizes)):
         operations = runs * _has_own_terms(job) * (model.n + model.m) ** 3
         segments = Segments.of(run.length, model.n, operations, runs * job.sampler.size)
-        if not backend().stops_early and not all(x.is_complete for x in fingerprints_in(model)):
+        overruns = backend().stride(segments.size) > 1
+        if overruns and not all(x.is_complete for x in fingerprints_in(model)):
             segments = Segments(run.length, run.length)  # a callback must see no step past the end
         resumable = Resumable(segments, partial(_in_segment, run, segments), _first_carry)
         data, run = jax.device_get(data), run.in_segment(segments, 0)

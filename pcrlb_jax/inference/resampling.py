@@ -151,6 +151,7 @@ def _reached(weights: Weights) -> Indices:
 def _by_counting(weights: Weights, points_before: Callable[[Array], Array]) -> Indices:
     """Sorted points need no search. `points_before` counts those below each of N edges."""
     size, reached = len(weights), _reached(weights)
-    counts = points_before(reached * (size / reached[-1].astype(weights.dtype))).astype(jnp.int32)
+    edges = reached * backend().quotient(size, reached[-1].astype(weights.dtype))
+    counts = points_before(edges).astype(jnp.int32)
     # A point's parent is the number of particles whose share ends at or before that point.
     return backend().count_reached(jnp.where(reached == reached[-1], size, jnp.maximum(counts, 0)))

@@ -52,6 +52,12 @@ ENTRY %main (t: f32[]) -> f32[] {
 """  # noqa: E501
 
 
+def test_the_stretches_of_an_open_ended_loop():
+    assert not list(Program(TEXT).stretches(60))
+    open_ended = TEXT.replace(', backend_config={"known_trip_count":{"n":"7"}}', "")
+    assert list(Program(open_ended).stretches(60)) == ["step"]
+
+
 def test_a_step_and_the_whole():
     program = Program(TEXT)
     assert list(program.time_loops({60})) == [("step", 7 * 60)]

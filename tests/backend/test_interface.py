@@ -11,6 +11,7 @@ import pcrlb_jax as pcrlb
 from pcrlb_jax._backend.choice import backend
 from pcrlb_jax._backend.cpu import Cpu
 from pcrlb_jax._backend.hoist import hoisted
+from pcrlb_jax._backend.loops import scan_steps
 from pcrlb_jax._backend.plain import Plain
 from tests.support import walk
 
@@ -81,6 +82,12 @@ def test_weights_and_sums(code):
 
 
 @both
+def test_quotient(code):
+    bottoms = np.random.default_rng(0).uniform(2**29, 2**30, 10_000)
+    assert_allclose(jax.jit(code.quotient)(1000, bottoms), 1000 / bottoms, rtol=2e-14)
+
+
+@both
 def test_rows_and_diagonals(code):
     matrices = np.random.default_rng(0).normal(size=(2, 3, 3))
     assert_array_equal(code.diagonal(matrices), np.diagonal(matrices, axis1=1, axis2=2))
@@ -108,3 +115,13 @@ def test_hoisting_shortens_the_loop_and_changes_no_value(largest, left):
     jax.tree.map(assert_allclose, scanned(0.3, rows, largest), scanned(0.3, rows))
     slope = jax.grad(lambda gain, largest: scanned(gain, rows, largest)[0])
     assert_allclose(slope(0.3, largest), slope(0.3, None))
+
+
+@pytest.mark.parametrize(("name", "steps"), [("auto", 19), ("plain", 24)])
+def test_a_loop_stops_at_the_first_look_after_its_count(name, steps, monkeypatch):
+    monkeypatch.setenv("PCRLB_BACKEND", name)
+    rows = np.arange(1.0, 65)
+    run = jax.jit(lambda count: scan_steps(lambda x, row: (x + row,) * 2, 0.0, rows, count=count))
+    last, sums = run(np.int32(19))
+    assert_allclose(sums[:19], rows.cumsum()[:19])
+    assert last == sums.max() == rows[:steps].sum()

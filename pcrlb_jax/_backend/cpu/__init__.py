@@ -21,7 +21,6 @@ class Cpu(Plain):
     """The back end that replaces the operations for which XLA writes slow CPU code."""
 
     side_by_side = False  # what takes turns stays in the cache
-    stops_early = True
     fuses_slices = False
 
     def store(self, arrays: list[Any]) -> list[Array]:
@@ -63,6 +62,9 @@ class Cpu(Plain):
     def effective_size(self, logs: Weights) -> Scalar:
         return 1 / self.normalised(logs, self.largest(logs))[2]
 
+    def quotient(self, top: int, bottom: Scalar) -> Scalar:
+        return top / bottom
+
     def cumsum(self, values: Int[Array, " N"]) -> Int[Array, " N"]:
         return across.cumsum(values)
 
@@ -79,6 +81,9 @@ class Cpu(Plain):
         self, step: ScanStep, start: Any, rows: Any, largest: float
     ) -> tuple[ScanStep, Any]:
         return step, rows
+
+    def stride(self, length: int) -> int:
+        return 1
 
     def unrolls(self, length: int) -> bool:
         return False  # it would only take longer to compile
