@@ -1,6 +1,6 @@
 """A sine and a cosine that vectorise in float64. XLA's call the C library once per element.
 
-They are good to a unit or two in the last place for angles up to 1e13. A larger angle, whose
+They are good to three units in the last place for angles up to 1e13. A larger angle, whose
 neighbours are already a thousandth of a radian away, gives some point on the unit circle.
 """
 
@@ -49,13 +49,17 @@ cos.defjvps(lambda change, _, x: -change * sin(x))
 @functools.partial(jax.jit, static_argnums=1)
 def _sine(x: Values, quarters: int) -> Values:
     """The sine of the angle that is so many quarter turns past `x`."""
-    turns = x * (2 / math.pi)
-    many = jnp.floor(turns * (1 / _SPLIT) + 0.5) * _SPLIT
-    few = jnp.floor(turns - many + 0.5)
+    turns, angle = jnp.rint(x * (2 / math.pi)), x
+    many = jnp.rint(turns * (1 / _SPLIT)) * _SPLIT
     for piece in _QUARTER_TURN:
-        x = x - many * piece - few * piece
-    angle = jnp.clip(x - (many + few) * _QUARTER_TURN_REST, -_REACH, _REACH)
-    square, quadrant = angle * angle, few.astype(jnp.int32) + quarters
+        angle = angle - many * piece - (turns - many) * piece
+    angle = jnp.clip(angle - turns * _QUARTER_TURN_REST, -_REACH, _REACH)
+    # Counted again from the angle. XLA may compute `turns` twice, and round a tie both ways.
+    turns = jnp.rint((x - angle) * (2 / math.pi))
+    square, quadrant = (
+        angle * angle,
+        (turns - 4 * jnp.floor(turns / 4)).astype(jnp.int32) + quarters,
+    )
     sine, cosine = (1 + square * _series(each, square) for each in (_SINE, _COSINE))
     value = jnp.where(quadrant & 1, cosine, angle * sine)
     return jnp.where(quadrant & 2, -value, value)
