@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from pcrlb_jax._backend.cpu import across, sine
+from pcrlb_jax._backend.cpu import across
 from pcrlb_jax._backend.cpu.arctan import arctan2
 from pcrlb_jax._backend.draws import RandomStream, box_muller, threefry, uniform_draws
 from pcrlb_jax._backend.fence import fence
@@ -43,25 +43,6 @@ def test_arctan2_at_its_edges(dtype):
     assert_allclose(
         jax.jit(arctan2)(y, x), np.arctan2(y, x), rtol=4 * np.finfo(dtype).eps, atol=1e-37
     )
-
-
-@pytest.mark.parametrize(("ours", "exact"), [(sine.sin, np.sin), (sine.cos, np.cos)])
-def test_sine_and_cosine_are_good_to_the_last_places(ours, exact):
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, 500_000) * 10.0 ** rng.integers(-20, 14, 500_000)
-    x = np.r_[x, np.pi / 4 * np.arange(-1000, 1000)]  # with the floats nearest to each zero
-    found, expected = np.asarray(jax.jit(ours)(x)), exact(np.longdouble(x))
-    assert np.max(np.abs(found - expected) / np.spacing(np.abs(exact(x)))) <= 3
-    edges = np.array([0.0, np.inf, -np.inf, np.nan])
-    with np.errstate(invalid="ignore"):
-        assert_array_equal(jax.jit(ours)(edges), exact(edges))
-
-
-def test_sine_and_cosine_stay_on_the_circle_and_differentiate_twice():
-    x = np.r_[-(10.0 ** np.arange(13, 309)), 10.0 ** np.arange(13, 309)]
-    assert_allclose(jax.jit(lambda x: sine.sin(x) ** 2 + sine.cos(x) ** 2)(x), 1, rtol=1e-15)
-    curvature = jax.hessian(lambda x: sine.sin(x) + 2 * sine.cos(x))(0.7)
-    assert_allclose(curvature, -np.sin(0.7) - 2 * np.cos(0.7), rtol=1e-15)
 
 
 def test_exp_below_is_good_to_the_last_places():

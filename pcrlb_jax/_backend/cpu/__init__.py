@@ -10,11 +10,9 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend import fence, gather
-from pcrlb_jax._backend.cpu import across, arctan, sine
+from pcrlb_jax._backend.cpu import across, arctan
 from pcrlb_jax._backend.hoist import ScanStep
 from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
-
-_CIRCULAR = {jax.lax.sin_p: sine.sin, jax.lax.cos_p: sine.cos}
 
 
 class Cpu(Plain):
@@ -32,8 +30,6 @@ class Cpu(Plain):
     def elementwise(self, primitive: Primitive, params: dict[str, Any], *arrays: Any) -> Array:
         if primitive in (jax.lax.atan2_p, jax.lax.atan_p) and arctan.supports(arrays[0].dtype):
             return arctan.arctan2(arrays[0], arrays[1] if arrays[1:] else arrays[0].dtype.type(1))
-        if primitive in _CIRCULAR and arrays[0].dtype == np.float64:
-            return _CIRCULAR[primitive](arrays[0])
         result = primitive.bind(*arrays, **params)
         if primitive is jax.lax.sqrt_p and result.dtype == np.float64 and not fence.GATED.get():
             return jax.lax.max(result, -0.0)  # or XLA would divide by it through a scalar `rsqrt`
