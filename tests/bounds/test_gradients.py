@@ -308,9 +308,8 @@ def test_a_branch_that_no_path_moves_across_or_that_is_smooth_does_not(model_of,
 def test_forgetting_each_block_changes_no_gradient_and_keeps_memory_flat(monkeypatch):
     def compiled(particles):
         y = np.ones((40, 100))
-        slope = jax.grad(
-            lambda R: pcrlb.from_measurements(cubic(0.5, R), y, particles=particles).rmse.sum()
-        )
+        sizes = {"particles": particles, "chunk": 5}  # or all would fit in one block
+        slope = jax.grad(lambda R: pcrlb.from_measurements(cubic(0.5, R), y, **sizes).rmse.sum())
         return jax.jit(slope).lower(2.0).compile()
 
     kept = compiled(1000)
