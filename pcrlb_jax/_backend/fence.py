@@ -16,6 +16,8 @@ from jaxtyping import Array
 from pcrlb_jax._tracing import programs
 
 GATED = ContextVar("gated", default=False)
+_FILLS_A_CARD = 2**15  # numbers in a lane, with all of its batch
+_OPERANDS = 4  # of one reduction; each may take 8 KB of a card's 48 KB of shared memory
 
 
 @contextlib.contextmanager
@@ -44,6 +46,11 @@ def gate(scalars: list[Array], lanes: list[Array], size: int) -> list[Array]:
 def sums(lanes: list[Array]) -> list[Array]:
     """Return the sum of each, from one loop. A matrix product would first copy them all."""
     return _SUMS.bind(*lanes, size=lanes[0].shape[-1])
+
+
+def sums_on_a_card(lanes: list[Array]) -> list[Array]:
+    """Act as `sums`, for a few lanes on a GPU. The best form depends on the batch of `vmap`."""
+    return _SUMS_ON_A_CARD.bind(*lanes, size=lanes[0].shape[-1])
 
 
 def is_long(lane: Array) -> bool:
@@ -80,6 +87,14 @@ def _summed(*arrays: Array, size: int) -> list[Array]:
     add = lambda left, right: list(map(jax.lax.add, left, right))  # noqa: E731
     zeros = [np.zeros((), array.dtype) for array in arrays]
     return jax.lax.reduce(list(arrays), zeros, add, (arrays[0].ndim - 1,))
+
+
+def _summed_on_a_card(*arrays: Array, size: int) -> list[Array]:
+    """XLA sums a large stack without storing it, but would store a small one."""
+    if arrays[0].size >= _FILLS_A_CARD:
+        return list(jnp.unstack(jnp.stack(arrays, axis=-2).sum(axis=-1), axis=-1))
+    parts = (arrays[start : start + _OPERANDS] for start in range(0, len(arrays), _OPERANDS))
+    return [total for part in parts for total in _summed(*part, size=size)]
 
 
 def _on_some(function: Callable[[list[Any]], Any], values: Any, chosen: list[bool]) -> list[Any]:
@@ -134,4 +149,7 @@ _FENCE = _linear("fence", _in_one_loop, fence)
 _GATE = _linear("gate", lambda *arrays: list(arrays), fence)
 _TIE = _linear("tie", lambda *arrays: list(arrays), list)
 _SPREAD = _linear("spread", _spread, lambda changes, size: sums(changes), axes=1)
-_SUMS = _linear("sums", _summed, lambda changes, size: _spread(*changes, size=size), axes=-1)
+_SUMS, _SUMS_ON_A_CARD = (
+    _linear(name, forward, lambda changes, size: _spread(*changes, size=size), axes=-1)
+    for name, forward in {"sums": _summed, "sums on a card": _summed_on_a_card}.items()
+)

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend import gather, hoist
-from pcrlb_jax._backend.fence import sums
+from pcrlb_jax._backend.fence import sums_on_a_card
 from pcrlb_jax._backend.hoist import ScanStep
 
 Result = TypeVar("Result")
@@ -22,8 +22,7 @@ Weights = Float[Array, " N"]
 Scalar = Float[Array, ""]
 
 _SHORT = 8
-_FEW_SUMS = 6  # XLA would store so few before it summed their stack
-_OPERANDS = 4  # of one reduction; each may take 8 KB of a card's 48 KB of shared memory
+_FEW_SUMS = 6
 _LOOKS = 8
 
 
@@ -56,10 +55,9 @@ class Plain:
     def dots(self, lanes: list[Array], weights: Weights) -> Float[Array, " lanes"]:
         """Return each lane's weighted sum, from as few kernels as can be."""
         terms = [lane * weights for lane in lanes]
-        if len(terms) > _FEW_SUMS:
-            return jnp.concatenate([term.reshape(1, -1) for term in terms]).sum(axis=1)
-        parts = (terms[start : start + _OPERANDS] for start in range(0, len(terms), _OPERANDS))
-        return jnp.stack([total for part in parts for total in sums(part)])
+        if len(terms) <= _FEW_SUMS:
+            return jnp.stack(sums_on_a_card(terms))
+        return jnp.concatenate([term.reshape(1, -1) for term in terms]).sum(axis=1)
 
     def take(self, array: Shaped[Array, "*shape N"], indices: Any) -> Array:
         """Return `array[..., indices]`. The indices must be in range."""

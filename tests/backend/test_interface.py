@@ -78,7 +78,10 @@ def test_weights_and_sums(code):
     assert_allclose(found[1:], [special.logsumexp(logs) - np.log(300), weights @ weights])
     assert_allclose(jax.jit(code.effective_size)(logs), 1 / (weights @ weights))
     assert_allclose(jax.jit(code.dots)(lanes, weights), lanes @ weights)
-    assert_allclose(jax.jit(code.dots)(lanes[:3], weights), lanes[:3] @ weights)
+    for records in (1, 200):  # a few sums take another form in a large batch
+        batch = np.tile(weights, (records, 1))
+        found = jax.jit(jax.vmap(code.dots, (None, 0)))(lanes[:5], batch)
+        assert_allclose(found, batch @ np.transpose(lanes[:5]))
 
 
 @both
