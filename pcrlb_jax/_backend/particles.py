@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from pcrlb_jax._backend.choice import backend
@@ -91,8 +90,7 @@ def _is_sparse(rows: Particles) -> bool:
     """Whether a product and a sum for each pair of entries in a row are few, without the zeros."""
     if not (rows.in_lanes and is_medium(rows.shape[1:] * 2)):
         return False
-    zeros = [isinstance(part, np.generic) and part == 0 for part in rows.parts]
-    entries = (~np.reshape(zeros, rows.shape)).sum(axis=1)
+    entries = (~rows.known_zeros).sum(axis=1)
     return entries @ (entries + 1) <= SPARSE_BUDGET
 
 

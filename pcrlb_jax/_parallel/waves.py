@@ -42,9 +42,8 @@ class Task(NamedTuple):
     share: Share = Share()
     resumable: Resumable | None = None
     brief: bool = False  # it takes less time to run than to compile
-    light: bool = (
-        False  # `load` covers all that a step holds, and `vmap` over records wastes nothing
-    )
+    # It is traced, `load` covers all that a step holds, and `vmap` over records wastes nothing.
+    light: bool = False
 
 
 class Reducer:
@@ -54,7 +53,7 @@ class Reducer:
         self._task = task
         self._groups, devices = group_count(task.records), resources.devices
         self._count = count = self._groups + task.reruns
-        shares = task.traced and task.light and xla_has_threads()
+        shares = task.light and xla_has_threads()
         if on_cpu() and lapack.may_be_called_in(task.shared):
             devices, shares = devices[:1], False
         longest = max(1, *map(len, self._members(task.records)))

@@ -92,7 +92,7 @@ def task_of(job: Job, run: RunContext) -> Task:
         share=job.share,
         resumable=resumable,
         brief=brief and resumable is not None and resumable.segments.are_short,
-        light=_is_light(job),
+        light=run.traced and _is_light(job),
     )
 
 

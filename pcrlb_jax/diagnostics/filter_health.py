@@ -122,9 +122,6 @@ class Health(Statistic):
         found = record.total(found)
         return found._replace(faults=found.faults.astype(self.count_type))
 
-    def merge(self, parts: FilterHealth) -> FilterHealth:
-        return jax.tree.map(lambda each: each.sum(axis=0, dtype=each.dtype), parts)
-
 
 class PathHealth(Health):
     """The health of true paths: whether the model is finite along them."""

@@ -61,7 +61,7 @@ def _own_terms(context: StepContext, x: State | None, terms: StepInformation) ->
     (transition, measurement), (motion, I) = context, (terms.transition, terms.measurement.I)
     if x is not None:
         H, R, shape = measurement.fisher(x)
-        I = gram(R.whiten @ H) + shape
+        I = gram(R.whitened(H)) + shape
     if motion.noise is None:
         assert transition.noise is not None
         return motion.centre, gram(transition.noise.root.T), I

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from pcrlb_jax._backend import (
     Matrix,
@@ -14,6 +12,7 @@ from pcrlb_jax._backend import (
     expect_and_varies,
     expect_if,
     gram,
+    held,
     map_particles,
     map_terms,
 )
@@ -56,15 +55,10 @@ def infinite_information_range(
     """
     if singular is None or not jacobians.differs:
         return jnp.zeros_like(centre)
-    jacobians, centre, null, weights = jax.tree.map(_held, (jacobians, centre, null, weights))
+    jacobians, centre, null, weights = held((jacobians, centre, null, weights))
 
     def at(jacobian: Matrix, null: Any = null) -> Matrix:
         return null_space_component(jacobian - centre, centre, null)
 
     own = [null] if isinstance(null, Particles) else []
     return expect_if(singular, at, weights, jacobians, *own)
-
-
-def _held(part: Any) -> Any:
-    """Act as `stop_gradient`, and leave a known entry known."""
-    return part if isinstance(part, np.generic) else jax.lax.stop_gradient(part)

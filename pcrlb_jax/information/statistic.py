@@ -53,7 +53,7 @@ class Statistic(eqx.Module):
 
     def merge(self, parts: Any) -> Any:
         """Return one total for several, which are stacked."""
-        return jax.tree.map(lambda each: each.sum(axis=0), parts)
+        return jax.tree.map(lambda each: each.sum(axis=0, dtype=each.dtype), parts)
 
 
 class OutputJacobians(Statistic):

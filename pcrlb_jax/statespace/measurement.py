@@ -120,7 +120,7 @@ class Measurement(eqx.Module):
         near = matched(self(x), self.measured, FEW_DRAWS)
         H = jax.jacfwd(lambda x: self(x)._mean(FEW_DRAWS))(x)
         jacobian, residual = (
-            near.noise.whiten @ masked(rows, self.measured)
+            near.noise.whitened(masked(rows, self.measured))
             for rows in (H, self.model.wrap(self.y - near.mean))
         )
         return near, jacobian, residual

@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend.choice import backend
 
@@ -98,6 +99,11 @@ class Particles(eqx.Module):
         return any(map(self.varies, self.parts))
 
     @property
+    def known_zeros(self) -> Bool[np.ndarray, "*shape"]:
+        """Which entries of an array in lanes are known to be zero in every particle."""
+        return np.reshape([is_known(part) and part == 0 for part in self.parts], self.shape)
+
+    @property
     def in_lanes(self) -> bool:
         return is_small(self.shape) or len(self.parts) > 1
 
@@ -125,13 +131,24 @@ def _stacked(parts: Sequence[Part], values: Sequence[Part]) -> Array:
     """Stack a value for each part. Those of a sparse array's repeated parts are stacked once."""
     if len(parts) <= _MOST_LANES:
         return jnp.stack(values)
-    distinct = dict(zip(map(_identity, parts), values, strict=True))
+    distinct = dict(zip(map(identity, parts), values, strict=True))
     places = {name: place for place, name in enumerate(distinct)}
-    return jnp.stack(list(distinct.values()))[np.array([places[_identity(p)] for p in parts])]
+    return jnp.stack(list(distinct.values()))[np.array([places[identity(p)] for p in parts])]
 
 
-def _identity(part: Part) -> Hashable:
-    return part.tobytes() if isinstance(part, np.generic) else id(part)
+def is_known(part: Part) -> bool:
+    """Return whether the part is a number that is known while tracing."""
+    return isinstance(part, np.generic)
+
+
+def identity(part: Part) -> Hashable:
+    """Return a key that two parts share only if they are sure to be equal."""
+    return (part.dtype, part.tobytes()) if is_known(part) else id(part)
+
+
+def held(tree: Any) -> Any:
+    """Act as `jax.lax.stop_gradient`, and leave the known entries of any `Particles` known."""
+    return jax.tree.map(lambda part: part if is_known(part) else jax.lax.stop_gradient(part), tree)
 
 
 def stored(batches: list[Particles]) -> list[Particles]:

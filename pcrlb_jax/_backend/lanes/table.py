@@ -1,7 +1,6 @@
 """Scalar algebra on lanes that skips what is known: zeros, ones, constants and repeats."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jax.core import Tracer
 from jax.extend.core import Primitive
 
 from pcrlb_jax._backend.choice import backend
-from pcrlb_jax._backend.lanes.batch import Part
+from pcrlb_jax._backend.lanes.batch import Part, identity, is_known
 from pcrlb_jax._util import float_type
 
 # Enough to work out the basis of jacfwd and the indices of a subscript. All are exactly rounded.
@@ -54,7 +53,7 @@ class _Pending(NamedTuple):
 class Table:
     """Numbers each distinct lane, so that an array of lanes is an array of integers."""
 
-    def __init__(self, size: int, allowed: float = math.inf) -> None:
+    def __init__(self, size: int, allowed: float) -> None:
         self._size = size
         self._allowed = allowed  # further operations
         self.lanes: list[Part] = []
@@ -63,7 +62,7 @@ class Table:
 
     def number(self, lane: Part) -> int:
         """Return the lane's number, which is new if the lane is."""
-        name = (lane.dtype, lane.tobytes()) if isinstance(lane, np.generic) else id(lane)
+        name = identity(lane)
         if name not in self._numbers:
             self._numbers[name] = len(self.lanes)
             self.lanes.append(lane)
@@ -93,7 +92,7 @@ class Table:
     def known(self, number: int) -> Any:
         """The lane's value if it is a constant, or None."""
         lane = self.lanes[number]
-        return lane if isinstance(lane, np.generic) else None
+        return lane if is_known(lane) else None
 
     def apply(
         self, primitive: Primitive, params: dict[str, Any], dtype: np.dtype, *args: int
