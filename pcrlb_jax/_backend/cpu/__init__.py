@@ -14,6 +14,8 @@ from pcrlb_jax._backend.cpu import across, arctan
 from pcrlb_jax._backend.hoist import ScanStep
 from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
 
+_TRIGONOMETRIC = {jax.lax.sin_p, jax.lax.cos_p, jax.lax.tan_p}
+
 
 class Cpu(Plain):
     """The back end that replaces the operations for which XLA writes slow CPU code."""
@@ -33,6 +35,8 @@ class Cpu(Plain):
         result = primitive.bind(*arrays, **params)
         if primitive is jax.lax.sqrt_p and result.dtype == np.float64 and not fence.GATED.get():
             return jax.lax.max(result, -0.0)  # or XLA would divide by it through a scalar `rsqrt`
+        if primitive in _TRIGONOMETRIC and result.ndim:
+            return fence.fence([result])[0]  # or XLA would repeat it in each kernel that needs it
         return result
 
     def stores_terms(self, weights: Weights) -> bool:
