@@ -11,7 +11,7 @@ from pcrlb_jax._util.arrays import write
 
 Paused = dict[str, list[np.ndarray]]  # where each block of records stands, between two segments
 
-_FORMAT = 8  # raise it when the totals, the draws or the hashes change
+_FORMAT = 9  # raise it when the totals, the draws or the hashes change
 _INTERVAL = 2.0  # seconds
 _SHARE_OF_TIME = 0.05  # that saving may take
 _REMEDY = "Name another file, or delete this one to start again."

@@ -50,8 +50,8 @@ def information_terms(samples: StepSamples, runs: int | None = None) -> StepInfo
     if by_particles and samples.model.findings.information in DERIVATIVES:
         return observed_information(samples)  # the paper's Algorithm 2
     # A sensor may draw most of its information from a few states, so it gets them all.
-    additive = transition.noise is not None and not transition.traits.sampled
-    fewer = subsampled(samples, runs) if runs and by_particles and additive else samples
+    closed = not transition.traits.sampled
+    fewer = subsampled(samples, runs) if runs and by_particles and closed else samples
     return StepInformation(transition_information(fewer), measurement_information(samples))
 
 

@@ -68,6 +68,23 @@ def test_the_bound_is_that_of_true_paths(n, options):
     assert np.all(error < 0.02 * bound.rmse)  # short enough to tell
 
 
+@pytest.mark.filterwarnings("ignore::pcrlb_jax.BoundWarning")
+@pytest.mark.parametrize("n", [4, thorough(N)])
+def test_noise_that_depends_on_the_state_is_subsampled_too(n, monkeypatch):
+    """With x' ~ N(0, exp(x) / 4) and a blind sensor, the next J is E[4 exp(-x)] = 4 √e."""
+    model = pcrlb.general(
+        lambda x, _: pcrlb.Gaussian(jnp.zeros(n), jnp.exp(x) / 4),
+        lambda x, _: pcrlb.Gaussian(0 * x[:1], 1.0),
+        prior=pcrlb.Gaussian(np.zeros(n), 1.0),
+    )
+    taken, usual = [], subsample._evenly_spaced
+    monkeypatch.setattr(subsample, "_evenly_spaced", lambda *a: taken.append(a[1]) or usual(*a))
+    bound = pcrlb.from_measurements(model, np.zeros((400, 1, 1)), particles=400)
+    assert 400 // n in taken
+    error = np.sqrt((np.e - 1) / (400 * (400 // n))) / 2  # exp(-x) varies by √(e - 1) of its mean
+    np.testing.assert_allclose(bound.rmse[1], np.exp(-1 / 4) / 2, rtol=sigmas(n) * error)
+
+
 @pytest.mark.thorough
 def test_the_gradient_still_follows_the_weights():
     """A Jacobian is twice the first state, whose smoothed mean is y / (2 + R)."""
