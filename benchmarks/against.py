@@ -18,7 +18,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from large_states import lorenz96, navigator
+from large_states import in_substeps, lorenz96, navigator, with_varying_noise
 from speed_jobs import users_model
 from timing import Job, Worker
 
@@ -103,6 +103,8 @@ def large_states(old: str, commit: str, rounds: int) -> None:
         "Lorenz-96, 40 states, M = 100, T = 3": (partial(lorenz96, 40), 100, 3),
         "A navigator, 15 states, M = 200, T = 10": (navigator, 200, 10),
         "The navigator, M = 1, T = 30": (navigator, 1, 30),
+        "12 states and a varying Q, M = 100, T = 1": (partial(with_varying_noise, 12), 100, 1),
+        "4 states and a loop in `f`, M = 100, T = 10": (partial(in_substeps, 4), 100, 10),
     }
     print(f"| Job | Warm, s | Speed, × {commit} | Error, × {commit} | Speed at equal error |")
     print("|---|--:|--:|--:|--:|")

@@ -1,5 +1,6 @@
 """Models with many states, as a user would write them. They also run on earlier releases."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +26,24 @@ def lorenz96(n: int, R: float | Array = 1.0) -> pcrlb.Model:
     """Half of the ring is measured."""
     prior = pcrlb.Gaussian(2 + 3 * np.sin(np.arange(n)), 0.1)
     return pcrlb.additive(lorenz96_step, lambda x, _: x[::2], Q=0.05, R=R, prior=prior)
+
+
+def in_substeps(n: int) -> pcrlb.Model:
+    """The same ring, by a loop over five shorter steps."""
+
+    def move(x: Array, _: object) -> Array:
+        return jax.lax.fori_loop(0, 5, lambda _, x: lorenz96_step(x, dt=0.01), x)
+
+    return pcrlb.additive(move, lambda x, _: x[::2], Q=0.05, R=1.0, prior=lorenz96(n).prior)
+
+
+def with_varying_noise(n: int) -> pcrlb.Model:
+    """The same ring, with a full Q that is largest along the state."""
+    return pcrlb.general(
+        lambda x, _: pcrlb.Gaussian(lorenz96_step(x), 0.05 * jnp.eye(n) + 1e-3 * jnp.outer(x, x)),
+        lambda x, _: pcrlb.Gaussian(x[::2], 1.0),
+        prior=lorenz96(n).prior,
+    )
 
 
 def _strapdown(x: Array, step: pcrlb.Step) -> Array:

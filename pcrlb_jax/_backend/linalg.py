@@ -53,7 +53,7 @@ class DiagonalFactor(Factor):
 
 def symmetric(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the symmetric part of each matrix."""
-    return (matrix + matrix.mT) / 2
+    return 0.5 * (matrix + matrix.mT)  # in a model, a division would get a kernel of its own
 
 
 def product(

@@ -113,6 +113,84 @@ def test_a_linear_jacobian_is_known_not_to_vary():
     assert map_particles(jax.jacfwd(jnp.sin), states).differs
 
 
+def timed(x):
+    """A clock that all particles share, and a sum that only later turns make their own."""
+
+    def turn(carry, row):
+        t, late, y = carry
+        return (t + row[0], late + y[0] * jnp.cos(t), y * row[1] + x), None
+
+    return jax.lax.scan(turn, (0.0, 1.0, jnp.zeros(4)), A[:3, :2], reverse=True)[0]
+
+
+def repeated(turn, start=lambda x: x):
+    return lambda x: jax.lax.fori_loop(0, 3, turn, start(x))
+
+
+# Each says whether its outermost loop runs in lanes.
+LOOPS = {
+    "a clock": (timed, True),
+    "a counter": (repeated(lambda i, x: x * jnp.asarray(A)[i] + jnp.sin(x[i])), True),
+    "nested": (repeated(lambda _, x: jnp.roll(repeated(lambda _, x: jnp.tanh(x))(x), 1)), True),
+    "other types": (
+        repeated(
+            lambda _, c: (c[0] - jnp.where(c[2], c[1], 0.5), c[1] + c[2], c[0][0] > 0),
+            lambda x: (x, jnp.array(0), jnp.array(False)),
+        ),
+        True,
+    ),
+    "no turns": (lambda x: jax.lax.scan(lambda x, row: (x * row, None), x, A[:0])[0], None),
+    "complex": (repeated(lambda _, z: z * z + 1j, lambda x: x[0] + 1j * x[1]), False),
+    "a zero's sign": (repeated(lambda _, x: jnp.arctan2(x, -1.0) * A[0], lambda x: 0 * x), None),
+    "with outputs": (lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), x[0]), x, length=2), False),
+    "own rows": (lambda x: jax.lax.scan(lambda s, row: (s * row + 1, None), 1.0, x)[0], False),
+    "a long carry": (repeated(lambda _, x: jnp.sin(x), lambda x: WIDE @ x), False),
+}
+
+
+@pytest.fixture
+def loops_in_lanes(monkeypatch):
+    """For each loop, in the order in which they end, whether it ran in lanes."""
+    found, usual = [], unroll._Replay._scan
+
+    def spy(*args):
+        found.append((results := usual(*args)) is not None)
+        return results
+
+    monkeypatch.setattr(unroll._Replay, "_scan", spy)
+    return found
+
+
+def assert_as_under_vmap(function):
+    states = np.random.default_rng(1).normal(size=(7, 4))
+
+    def both(x):
+        values = lambda x: [jnp.real(each) * 1.0 for each in jax.tree.leaves(function(x))]  # noqa: E731
+        return values(x) + jax.jacfwd(values)(x)
+
+    found = jax.jit(lambda x: [y.to_array() for y in map_particles(both, Particles.from_array(x))])
+    for ours, expected in zip(found(states), jax.jit(jax.vmap(both))(states), strict=True):
+        assert_allclose(ours, expected, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_a_loop_equals_vmap(name, loops_in_lanes):
+    function, in_lanes = LOOPS[name]
+    assert_as_under_vmap(function)
+    assert in_lanes is None or loops_in_lanes[-1] == in_lanes
+
+
+def test_a_loop_over_its_budget_is_mapped(monkeypatch, loops_in_lanes):
+    monkeypatch.setattr(unroll, "_LOOP_BUDGET", 3)
+    assert_as_under_vmap(timed)
+    assert loops_in_lanes == [False, False]
+
+
+def test_a_loops_clock_is_known_not_to_vary():
+    found = map_particles(timed, Particles.from_array(jnp.ones((7, 4))))
+    assert [each.differs for each in found] == [False, True, True]
+
+
 LONG = RNG.normal(size=(12, 12))
 # Past eight entries along a side. Each says whether its Jacobian is sparse enough for lanes.
 MEDIUM = {

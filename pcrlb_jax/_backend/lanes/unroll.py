@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,11 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Literal
 
+from pcrlb_jax._backend.fence import GATED
 from pcrlb_jax._backend.lanes import wide
 from pcrlb_jax._backend.lanes.batch import Part, Particles, Shape, is_medium, is_small, stored
 from pcrlb_jax._backend.lanes.rules import ELEMENTWISE, Numbers, rule_for
+from pcrlb_jax._backend.lanes.scans import Scan
 from pcrlb_jax._backend.lanes.table import CannotUnroll, Table, TooDense
 from pcrlb_jax._backend.lanes.wide import Whole
 from pcrlb_jax._tracing import programs
@@ -21,6 +24,7 @@ from pcrlb_jax._tracing import programs
 # Past this many scalar results, unrolling would take the better part of a minute.
 _BUDGET = 60_000
 SPARSE_BUDGET = 600  # operations on lanes, in a function of arrays of medium size
+_LOOP_BUDGET = 2000  # in one turn of a loop; twice as many would add seconds of compilation
 _READS_SIGNS = {jax.lax.atan2_p, jax.lax.bitcast_convert_type_p}  # even that of a zero
 
 
@@ -51,8 +55,7 @@ def _replayed(
     def replayed(fits: Callable[[Shape], bool], allowed: float) -> list[Particles]:
         replay = _Replay(batches[0].size, fits, allowed)
         values = replay.run(program, [replay.unpack(batch) for batch in batches])
-        replay.table.values(n for each in values if not isinstance(each, Whole) for n in each.flat)
-        return [replay.pack(*each, sparse) for each in zip(values, shapes, strict=True)]
+        return replay.packed(values, shapes, sparse)
 
     # Another library's operations, such as diffrax's, may rely on how `jax.vmap` lays out a batch.
     operations = (each for eqn in program.eqns for each in programs.operations(eqn))
@@ -95,6 +98,11 @@ class _Replay:
             parts = (wide.kept(array) if varies else jnp.asarray(array),)
         return Particles(parts, shape, self.size)
 
+    def packed(self, values: list[_Value], shapes: list[Shape], sparse: bool) -> list[Particles]:
+        """Return each value packed, with all of their lanes computed together."""
+        self.table.values(n for each in values if not isinstance(each, Whole) for n in each.flat)
+        return [self.pack(*each, sparse) for each in zip(values, shapes, strict=True)]
+
     def run(self, program: Any, args: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
         constants = [Whole(constant, False) for constant in program.consts]
@@ -113,12 +121,53 @@ class _Replay:
     def _equation(self, eqn: JaxprEqn, args: list[_Value]) -> list[_Value]:
         if programs.kind_of(eqn.primitive) == "jit":
             return self.run(eqn.params["jaxpr"], args)
+        if programs.kind_of(eqn.primitive) == "scan" and (results := self._scan(eqn, args)):
+            return results
         rule = rule_for(eqn)
         if rule and self._takes_apart(eqn, args):
             result = rule(self.table, eqn, [self._lanes(arg) for arg in args])
             if result is not None:
                 return list(map(np.asarray, result if eqn.primitive.multiple_results else [result]))
         return [*self._unsplit(eqn, [self._whole(arg) for arg in args])]
+
+    def _scan(self, eqn: JaxprEqn, args: list[_Value]) -> list[_Value] | None:
+        """Return the results of a loop whose body is replayed too; or None, if that would not pay.
+
+        A gradient would keep every lane of every turn in an array of its own.
+        """
+        if GATED.get() or not _READS_SIGNS.isdisjoint(programs.operations(eqn)):
+            return None
+        if (scan := Scan.of(eqn, [*map(self._differs, args)])) is None:
+            return None
+        shapes: list[Shape] = [programs.type_of(atom).shape for atom in eqn.invars]
+        given = [*map(partial(self.pack, sparse=False), args[: scan.carry.stop], shapes)]
+        constants, unsigned = given[: scan.carry.start], [*map(self._is_unsigned, args)]
+
+        def body(carry: list[Particles], rows: Sequence[Part]) -> list[Particles]:
+            turn = _Replay(self.size, is_small, _LOOP_BUDGET)
+            values = [*map(turn.unpack, constants + carry), *(Whole(row, False) for row in rows)]
+            values = turn.run(eqn.params["jaxpr"], values)
+            unsigned.extend(map(turn._is_unsigned, values))
+            return stored(turn.packed(values, shapes[scan.carry], False))
+
+        rows = [self._whole(arg).array for arg in args[scan.carry.stop :]]
+        try:
+            results = [*map(self.unpack, scan.run(body, given[scan.carry], rows))]
+        except (TooDense, CannotUnroll):
+            return None
+        if any(unsigned):
+            self.table.unsigned.update(n for each in results for n in np.ravel(each))
+        return results
+
+    def _differs(self, value: _Value) -> bool:
+        if isinstance(value, Whole):
+            return value.varies
+        return any(self.table.lanes[number].ndim for number in value.flat)
+
+    def _is_unsigned(self, value: _Value) -> bool:
+        if isinstance(value, Whole):
+            return value.unsigned
+        return not self.table.unsigned.isdisjoint(value.flat)
 
     def _takes_apart(self, eqn: JaxprEqn, args: list[_Value]) -> bool:
         types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
@@ -172,4 +221,4 @@ class _Replay:
         if not is_small(value.shape):  # or XLA would compute them again for each row
             [batch] = stored([batch])
         array = batch.whole() if batch.differs else batch.assemble(lanes)
-        return Whole(array, batch.differs, not self.table.unsigned.isdisjoint(value.flat))
+        return Whole(array, batch.differs, self._is_unsigned(value))
