@@ -57,7 +57,7 @@ FUNCTIONS = {
     "through wide": lambda x: WIDE.T @ jax.nn.relu(WIDE @ x),
     "custom rule": lambda x: straight_through(3 * x) * jax.lax.stop_gradient(x),
     "integers": lambda x: (x * 3).astype(int) // 2 + jnp.arange(4) / 2 * x + jnp.sum(x > 0),
-    "complex": lambda x: jnp.abs(jnp.exp(1j * x[0]) * (x[1] + 1j * x[2])),
+    "complex": lambda x: jnp.abs(jnp.exp(1j * x[0]) * jnp.cos(x[1] + 1j * x[2])),
     "beside a scalar": lambda x: jnp.array(
         [
             op(*pair)

@@ -35,7 +35,7 @@ class Cpu(Plain):
         result = primitive.bind(*arrays, **params)
         if primitive is jax.lax.sqrt_p and result.dtype == np.float64 and not fence.GATED.get():
             return jax.lax.max(result, -0.0)  # or XLA would divide by it through a scalar `rsqrt`
-        if primitive in _TRIGONOMETRIC and result.ndim:
+        if primitive in _TRIGONOMETRIC and result.ndim and result.dtype.kind == "f":
             return fence.fence([result])[0]  # or XLA would repeat it in each kernel that needs it
         return result
 
