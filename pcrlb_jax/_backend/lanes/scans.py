@@ -29,7 +29,8 @@ class Scan(NamedTuple):
     def of(eqn: JaxprEqn, differs: Sequence[bool]) -> "Scan | None":
         """Describe a scan, if lanes suit it. `differs` marks the operands that are not shared."""
         body = body_of(eqn.params["jaxpr"])
-        outer, inner = ([x.aval for x in (*each.invars, *each.outvars)] for each in (eqn, body))
+        outer: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        inner: list[Any] = [atom.aval for atom in (*body.invars, *body.outvars)]
         stacked = [a.ndim > b.ndim for a, b in zip(outer, inner, strict=True)]
         inputs, results = len(eqn.invars), len(eqn.outvars)
         end = inputs - sum(stacked[:inputs])
