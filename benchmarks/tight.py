@@ -75,6 +75,7 @@ def job(name: str, what: str, records: int) -> Job:
 def cost() -> None:
     """Warm times, taken in turn on the same records; and the peak memory with ten times as many."""
     print("| Scene | Bound | M | × its filter's time | Peak memory at 10 M, over that at M |")
+    print("|---|---|--:|--:|--:|")
     cases = [(name, "weighted", "ekf", 4000) for name in ("growth", "ballistic", "odometry")]
     cases += [("inertial", "weighted", "ekf", 400)]
     cases += [(name, "genie", "bootstrap", 200) for name in ("growth", "ballistic", "odometry")]

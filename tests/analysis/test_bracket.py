@@ -1,5 +1,7 @@
 """`bracket` on models whose least error is known."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,13 @@ def test_it_says_so_in_words_and_in_a_picture(closed):
     position, _ = closed.plot().axes
     assert_array_equal(position.lines[1].get_ydata(), closed.group("position").lower)
     assert_array_equal(closed.to_frame().upper_vx, closed.upper[:, 1])
+
+
+@pytest.mark.parametrize(("lower", "same"), [(0.99, False), (1.02, True), (1.05, False)])
+def test_only_ends_that_cross_by_chance_are_called_the_same(closed, lower, same):
+    ends = np.ones_like(closed._ends) * np.array([[lower, 0.01], [1, 0.01]])[..., None, None]
+    words = " ".join(str(dataclasses.replace(closed, _ends=ends)).split())
+    assert ("the same within their errors" in words) == same
 
 
 @pytest.mark.parametrize("ending", ["npz", "json"])

@@ -61,7 +61,11 @@ def test_it_is_quiet_on_a_right_model_and_its_scores_are_standard_normal():
         (pair(R=0.5), 0, r"scatters 1\.\d+ times as widely.* understates"),
         (pair(R=4.0), 0, r"scatters 0\.\d+ times as widely.* overstates"),
         (pair(Q=0.25), 0, r"correlation of 0\.\d+.*too little process noise"),
-        (pair(), [1.0, 0], r"Component 0 of y lies 0\.\d+ standard deviations above.*bias"),
+        (
+            pair(),
+            [1.0, 0],
+            r"Component 0 of y lies 0\.\d+ standard deviations above.*bias.*dynamics",
+        ),
     ],
 )
 def test_a_wrong_model_is_named(model, spoil, message):
