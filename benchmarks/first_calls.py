@@ -150,11 +150,13 @@ def inside_jit(rounds: int) -> None:
     ways = {"A plain call": measured, "Inside `jax.jit`": jitted}
     ways["The same, with a CPU device for each core"] = on_every_core
     workers = [Worker(partial(build, y)) for build in ways.values()]
-    _, *warm = np.array([[each.run().seconds for each in workers] for _ in range(3 * rounds + 1)])
-    print("\n| Ballistic, warm | Seconds | × the first |\n|---|--:|--:|")
-    for name, column in zip(ways, np.transpose(warm), strict=True):
-        ratio = np.median(column / np.transpose(warm)[0])
-        print(f"| {name} | {np.median(column):.2f} | {ratio:.2f} |")
+    _, *warm = [[each.run() for each in workers] for _ in range(3 * rounds + 1)]
+    seconds, work = np.array([[(run.seconds, run.core_seconds) for run in row] for row in warm]).T
+    figures = np.median([seconds, seconds / seconds[0], work / work[0], work / seconds], axis=2)
+    print("\n| Ballistic, warm | Seconds | × the first | CPU time, × the first | Busy cores |")
+    print("|---|" + "--:|" * 4)
+    for name, row in zip(ways, figures.T, strict=True):
+        print(f"| {name} | {' | '.join(f'{figure:.2f}' for figure in row)} |")
 
 
 def resident_megabytes(calls: list[dict[str, float]]) -> list[float]:
