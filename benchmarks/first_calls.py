@@ -151,8 +151,8 @@ def inside_jit(rounds: int) -> None:
     ways["The same, with a CPU device for each core"] = on_every_core
     workers = [Worker(partial(build, y)) for build in ways.values()]
     _, *warm = [[each.run() for each in workers] for _ in range(3 * rounds + 1)]
-    seconds, work = np.array([[(run.seconds, run.core_seconds) for run in row] for row in warm]).T
-    figures = np.median([seconds, seconds / seconds[0], work / work[0], work / seconds], axis=2)
+    seconds, cpu = np.array([[(run.seconds, run.cpu_seconds) for run in row] for row in warm]).T
+    figures = np.median([seconds, seconds / seconds[0], cpu / cpu[0], cpu / seconds], axis=2)
     print("\n| Ballistic, warm | Seconds | × the first | CPU time, × the first | Busy cores |")
     print("|---|" + "--:|" * 4)
     for name, row in zip(ways, figures.T, strict=True):

@@ -21,7 +21,7 @@ class Run(NamedTuple):
     seconds: float
     megabytes: float  # the process's peak so far
     result: np.ndarray | None = None
-    core_seconds: float = float("nan")  # of all the process's threads together
+    cpu_seconds: float = float("nan")  # of all the process's threads together
 
 
 class Worker:
@@ -51,10 +51,10 @@ def _serve(build: Callable[[], Job], x64: bool, pipe: Connection) -> None:
             pipe.recv()
         except EOFError:
             return
-        start, used = time.perf_counter(), time.process_time()
+        start, cpu_start = time.perf_counter(), time.process_time()
         result = np.asarray(job())
-        seconds, used = time.perf_counter() - start, time.process_time() - used
+        seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
         if not np.isfinite(result).all():
             raise RuntimeError(f"{build} gave a result that is not finite")
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        pipe.send(Run(seconds, peak, result, used))
+        pipe.send(Run(seconds, peak, result, cpu_seconds))
