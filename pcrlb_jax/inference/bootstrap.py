@@ -71,7 +71,8 @@ class BootstrapFilter(Sampler):
     ) -> PredictiveSample:
         """Move each particle through the transition."""
         states = context.transition.propagate(state.states, stream)
-        weights = context.transition.corrected(state.weights, state.states, states)
+        weights = self.resampler.carried(state.weights)
+        weights = context.transition.corrected(weights, state.states, states)
         active = self.resampler.active(weights, stream)
         return PredictiveSample(state.states, states, weights, active, stream)
 

@@ -87,7 +87,16 @@ def resampled_weights(weights: Weights, indices: Indices) -> Weights:
     biased however many particles ran (Ścibior and Wood, 2021).
     """
     ones = score_function_weight(weights[indices])
-    return ones / ones.sum()
+    return _known_to_be_equal(ones / ones.sum())
+
+
+@jax.custom_jvp
+def _known_to_be_equal(weights: Weights) -> Weights:
+    """Their value is written as a constant, so that only a derivative has to compute them."""
+    return jnp.full_like(weights, 1 / len(weights))
+
+
+_known_to_be_equal.defjvps(lambda change, *_: change)
 
 
 class Resample(NamedTuple):
@@ -123,6 +132,12 @@ class Resampler(eqx.Module):
         if self.below is None:
             return equal if differentiated else None
         return self._in_places(equal, stream)
+
+    def carried(self, weights: Weights | None) -> Weights | None:
+        """Return the weights that it has handed on. A loop would hide that they are all equal."""
+        if weights is None or self.below is not None:
+            return weights
+        return _known_to_be_equal(weights)
 
     def draw(self, weights: Weights, stream: RandomStream) -> Indices:
         """Return a resample's indices."""

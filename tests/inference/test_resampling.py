@@ -65,3 +65,23 @@ def test_each_scheme_is_unbiased_and_has_its_own_variance(scheme):
     for values, expected in ((counts, due), ((counts - due) ** 2, variance)):
         error = values.std(axis=0) / np.sqrt(runs)
         assert np.all(np.abs(values.mean(axis=0) - expected) <= sigmas(12) * error + 1e-9)
+
+
+def test_a_resample_has_constant_weights_with_the_derivatives_of_the_old_ones():
+    indices, slopes = np.array([0, 0, 2, 3]), np.array([1.0, -2.0, 0.5, 3.0])
+
+    def carried(gain):
+        weights = resampling.resampled_weights(jax.nn.softmax(gain * slopes), indices)
+        return resampling.Resampler().carried(weights)
+
+    def reweighed(gain):
+        return jax.nn.softmax((gain - 0.7) * slopes[indices])
+
+    assert "exponential" not in jax.jit(carried).lower(0.7).compile().as_text()
+    for derivative in (lambda function: function, jax.jacrev, jax.hessian):
+        assert np.allclose(derivative(carried)(0.7), derivative(reweighed)(0.7), rtol=1e-12)
+
+
+def test_weights_stay_as_they_are_if_resampling_can_wait():
+    weights = np.array([0.1, 0.2, 0.7])
+    assert np.array_equal(resampling.Resampler(below=np.array(0.5)).carried(weights), weights)
