@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from pcrlb_jax._backend.cpu import across
+from pcrlb_jax._backend.cpu import Cpu, across
 from pcrlb_jax._backend.cpu.arctan import arctan2
 from pcrlb_jax._backend.draws import RandomStream, box_muller, threefry, uniform_draws
 from pcrlb_jax._backend.fence import fence
@@ -127,3 +127,14 @@ def test_uniform_draws():
     assert (
         stats.kstest(np.asarray(uniform_draws(SEED, jnp.arange(100_000))), "uniform").pvalue > 1e-3
     )
+
+
+def test_a_square_root_keeps_its_values_and_derivatives():
+    def root(x):
+        return Cpu().elementwise(jax.lax.sqrt_p, {"accuracy": None}, x)
+
+    edges = np.array([0.0, 1e-300, 2.0, np.inf, np.nan, -1.0])
+    with np.errstate(invalid="ignore"):
+        assert_array_equal(jax.jit(root)(edges), np.sqrt(edges))
+    assert jax.grad(root)(4.0) == 1 / 4 and jax.hessian(root)(4.0) == -1 / 32
+    assert "rsqrt(" not in jax.jit(lambda x: 3 / root(x)).lower(edges).compile().as_text()

@@ -17,6 +17,15 @@ from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
 _TRIGONOMETRIC = {jax.lax.sin_p, jax.lax.cos_p, jax.lax.tan_p}
 
 
+@jax.custom_jvp
+def _root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The maximum changes nothing, but keeps XLA from dividing by it through a scalar `rsqrt`."""
+    return jax.lax.max(jax.lax.sqrt(x), -0.0)
+
+
+_root.defjvps(lambda change, root, _: change * (0.5 / root))
+
+
 class Cpu(Plain):
     """The back end that replaces the operations for which XLA writes slow CPU code."""
 
@@ -32,9 +41,9 @@ class Cpu(Plain):
     def elementwise(self, primitive: Primitive, params: dict[str, Any], *arrays: Any) -> Array:
         if primitive in (jax.lax.atan2_p, jax.lax.atan_p) and arctan.supports(arrays[0].dtype):
             return arctan.arctan2(arrays[0], arrays[1] if arrays[1:] else arrays[0].dtype.type(1))
+        if primitive is jax.lax.sqrt_p and arrays[0].dtype == np.float64:
+            return _root(arrays[0])
         result = primitive.bind(*arrays, **params)
-        if primitive is jax.lax.sqrt_p and result.dtype == np.float64 and not fence.GATED.get():
-            return jax.lax.max(result, -0.0)  # or XLA would divide by it through a scalar `rsqrt`
         if primitive in _TRIGONOMETRIC and result.ndim and result.dtype.kind == "f":
             return fence.fence([result])[0]  # or XLA would repeat it in each kernel that needs it
         return result
@@ -49,7 +58,7 @@ class Cpu(Plain):
         if np.shape(indices) == (1,):  # a slice fuses with the code that computes the array
             place = indices[0], array.ndim - 1
             return jax.lax.dynamic_index_in_dim(array, *place, allow_negative_indices=False)
-        return gather.columns(array, indices)
+        return super().take(array, indices)
 
     def largest(self, values: Float[Array, " N"]) -> Float[Array, ""]:
         return across.largest(values)
