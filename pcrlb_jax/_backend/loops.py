@@ -78,8 +78,14 @@ def _scan_in_stretches(
     stride = backend().stride(length)
     if count is None or stride == 1 or length % stride:
         return scan_first(step, start, rows, count)
-    stretches = jax.tree.map(lambda x: x.reshape(length // stride, stride, *x.shape[1:]), rows)
-    last, outputs = _scan_until(partial(jax.lax.scan, step), start, stretches, -(-count // stride))
+
+    def stretch(carry: Carry, first: jax.Array) -> tuple[Carry, Output]:
+        # Reshaping all the rows into stretches would store a copy of them.
+        read = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=stride)
+        return jax.lax.scan(step, carry, jax.tree.map(read, rows))
+
+    firsts = jnp.arange(0, length, stride, dtype=np.int32)
+    last, outputs = _scan_until(stretch, start, firsts, -(-count // stride))
     return last, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), outputs)
 
 
