@@ -93,7 +93,8 @@ def resampled_weights(weights: Weights, indices: Indices) -> Weights:
 @jax.custom_jvp
 def _known_to_be_equal(weights: Weights) -> Weights:
     """Their value is written as a constant, so that only a derivative has to compute them."""
-    return jnp.full_like(weights, 1 / len(weights))
+    # `vmap` must batch the value as it does the derivative. XLA then drops the unused side.
+    return jnp.where(True, 1 / len(weights), weights)
 
 
 _known_to_be_equal.defjvps(lambda change, *_: change)

@@ -82,6 +82,16 @@ def test_a_resample_has_constant_weights_with_the_derivatives_of_the_old_ones():
         assert np.allclose(derivative(carried)(0.7), derivative(reweighed)(0.7), rtol=1e-12)
 
 
+def test_constant_weights_can_be_differentiated_through_a_loop_under_vmap():
+    def last(weights):
+        step = jax.checkpoint(lambda now, _: (resampling.Resampler().carried(now), None))
+        return jax.lax.scan(step, weights, length=2)[0][0]
+
+    batched = jax.jit(jax.vmap(last))
+    slopes = jax.grad(lambda weights: batched(weights).sum())(np.full((3, 2), 0.5))
+    assert np.array_equal(slopes, [[1, 0]] * 3)
+
+
 def test_weights_stay_as_they_are_if_resampling_can_wait():
     weights = np.array([0.1, 0.2, 0.7])
     assert np.array_equal(resampling.Resampler(below=np.array(0.5)).carried(weights), weights)
