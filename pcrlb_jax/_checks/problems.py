@@ -73,11 +73,18 @@ class Problem(NamedTuple):
         args = model, steps, key, same_Q, self.jumps
         transformed = self.traced or arrays.is_traced(key)
         shared = call(share, self.traced, *args) if transformed else share_on_host(*args)
-        null = None if self.traced or shared.Q_factor is None else shared.Q_factor.null
-        definite = null is not None and is_concrete(null) and not np.asarray(null).any()
+        definite = shared.Q_factor is not None and self._is_definite(shared.Q_factor.null)
         traced = self.traced or arrays.is_traced((model, steps, shared, others))
         model = replace(model, guards_gaps=traced and (gaps or self.schedule.flags is not None))
         return RunContext(model, steps, shared, traced, definite, self.schedule.measured)
+
+    def _is_definite(self, null: Numbers) -> bool:
+        """Whether a shared Q is known to be nowhere singular. A transformation hides its factor."""
+        if not self.traced:
+            return is_concrete(null) and not np.asarray(null).any()
+        kernel = self.model.transition
+        fixed = isinstance(kernel, Additive) and not callable(kernel.noise)
+        return fixed and arrays.is_clearly_definite(kernel.noise)  # pyright: ignore
 
 
 def problem(

@@ -211,6 +211,20 @@ def _flaw(matrix: np.ndarray, definite: bool) -> str | None:
     return None
 
 
+def is_clearly_definite(value: Any) -> bool:
+    """Return whether a covariance has known numbers, which no rounding could make singular."""
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value  # known, outside `jax.jit`
+    if is_traced(value):
+        return False
+    given = np.asarray(value, float)
+    matrix = given if given.ndim == 2 else np.diag(given.ravel())
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) >= jnp.finfo(float_type()).tiny).all()):
+        return False
+    scale = np.sqrt(np.diag(matrix))
+    least = np.linalg.eigvalsh(matrix / scale[:, None] / scale).min()
+    return bool(least > len(matrix) * slack(float_type()))
+
+
 def as_matrix(value: Numbers, size: int) -> Array:
     """Return a variance, variances or a matrix as a matrix of this size."""
     array = jnp.asarray(value, float_type())

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pcrlb_jax._backend.linalg import factor, invert
+from pcrlb_jax._util.arrays import float_type, is_clearly_definite
 
 
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-10), (False, 1e-3)])
@@ -22,6 +23,33 @@ def test_rank_and_factors_do_not_depend_on_units(x64, tolerance, seed, rank):
     assert_allclose(root @ root.T, plain, atol=tolerance)
     assert_allclose(plain @ whiten.T @ whiten @ plain, plain, atol=tolerance)
     assert_allclose(null @ plain, 0, atol=tolerance)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@given(seed=st.integers(0, 2**31), power=st.floats(-18, 0))
+def test_a_clearly_definite_matrix_has_no_null_space(x64, seed, power):
+    rng = np.random.default_rng(seed)
+    basis, units = np.linalg.qr(rng.normal(size=(5, 5)))[0], 10.0 ** rng.uniform(-6, 6, 5)
+    matrix = basis * [1, 1, 1, 10 ** (power / 2), 10**power] @ basis.T * np.outer(units, units)
+    with jax.enable_x64(x64):
+        matrix = matrix.astype(float_type())
+        if is_clearly_definite(matrix):
+            assert not factor(matrix).singular
+        else:
+            assert power < -3
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-310, -1.0, np.nan, np.inf, [1, 0], [[1, 1], [1, 1]]])
+def test_what_is_not_clearly_definite(value):
+    assert not is_clearly_definite(np.array(value, float))
+
+
+def test_a_gradient_knows_its_numbers_but_jit_and_vmap_do_not():
+    def kept(variance):
+        return variance * is_clearly_definite(variance)
+
+    assert jax.grad(kept)(2.0) == 1 and jax.grad(kept)(0.0) == 0
+    assert jax.jit(kept)(2.0) == 0 and jax.vmap(kept)(np.ones(1)) == 0
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,15 @@ def test_nonlinearity_outside_the_range_of_Q_collapses_the_bound(states, paths):
     assert_allclose(found, pendulum_bound(states[:paths], noise + 1e-10 * np.eye(2)), atol=1e-6)
 
 
+@pytest.mark.parametrize("least", [0.0, 0.01])
+def test_under_jit_only_a_Q_that_may_be_singular_needs_the_code_for_a_collapse(states, least):
+    noise = np.diag([least, 0.05])
+    code = jax.jit(lambda x: pcrlb.from_states(pendulum(noise), x).covariance).lower(states)
+    assert ("stablehlo.case" in code.as_text()) == (least == 0)
+    expected = pendulum_bound(states, noise + 1e-10 * np.eye(2))
+    assert_allclose(code.compile()(states), expected, atol=1e-6)
+
+
 @pytest.mark.thorough
 def test_a_filter_sees_a_collapse_too():
     with pytest.warns(pcrlb.BoundWarning, match="collapses at step 1"):
