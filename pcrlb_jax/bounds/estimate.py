@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from pcrlb_jax._util import KINDS, namespace, poison, prepended, spoiled, tabulate
+from pcrlb_jax._backend import call
+from pcrlb_jax._util import KINDS, arrays, namespace, poison, prepended, spoiled, tabulate
 from pcrlb_jax.bounds.figures import Figures, spoiled_array
 from pcrlb_jax.bounds.formulas.formula import Formula
 from pcrlb_jax.bounds.solution import Solved, records_in
@@ -36,14 +37,27 @@ class Estimate(NamedTuple):
 
 
 def summarised(groups: Totals, run: RunContext, sizes: Sizes) -> Totals:
-    """Return the totals with the mean health of all groups, and with the verdict on their fit."""
+    """Return the totals with the mean health of all groups, and with the verdict on their fit.
+
+    The host finds those wherever the numbers are known, as under a gradient outside `jax.jit`.
+    """
+    numbers = jax.device_get(jax.lax.stop_gradient(groups)) if run.traced else groups
+    if arrays.is_traced(numbers):
+        found = call(_summaries, True, numbers, run, sizes)
+    else:
+        with np.errstate(all="ignore"):  # what is not finite is reported as a fault
+            found = _summaries(numbers, run, sizes)
+    return groups._replace(observed=groups.observed | found)
+
+
+def _summaries(groups: Totals, run: RunContext, sizes: Sizes) -> dict[str, Any]:
     own, runs = groups.observed["health"], _runs(records_in(groups, run), sizes)
     health = jax.tree.map(lambda x: (_over_groups(sizes, x).T / runs).T, own._replace(faults=None))
     found = {"health": health._replace(faults=_over_groups(sizes, own.faults, np.int32))}
     if "fit" in groups.observed:
         lost = found["health"].faults[1:, KINDS.index("lost_track")] / runs[1:]
         found["fit"] = judge_fit(groups.observed["fit"], lost, sizes)
-    return groups._replace(observed=groups.observed | found)
+    return found
 
 
 def estimate(

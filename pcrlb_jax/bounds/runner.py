@@ -113,11 +113,9 @@ def _in_rounds(
         count = max(stopping.rounded_up(count, unit), *goals)
     while True:
         groups = merge_processes(joined(reduce.run(count * repeats), task), job, run)
-        if not run.traced:
-            if job.rtol is None:
-                reduce.release()  # the groups' diagnostics are a quarter of a long record's memory
-            with np.errstate(all="ignore"):  # what is not finite is reported as a fault
-                groups = summarised(groups, run, job.sizes)
+        if job.rtol is None:
+            reduce.release()  # the groups' diagnostics are a quarter of a long record's memory
+        groups = summarised(groups, run, job.sizes)
         found = finish(groups, count, {})
         if job.rtol is None:
             return groups, found, count
@@ -161,4 +159,4 @@ def _finisher(job: Job, run: RunContext, empty: Totals, keep_replicates: bool) -
 def _solve_and_judge(groups: Totals, keep_replicates: bool, *args: Any) -> Estimate:
     run, sizes, formula = args[-3:]
     solved = solve(groups, run, sizes, formula, keep_replicates)
-    return estimate(summarised(groups, run, sizes), solved, *args)
+    return estimate(groups, solved, *args)

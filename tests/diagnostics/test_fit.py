@@ -77,6 +77,25 @@ def test_a_wrong_model_is_named(model, spoil, message):
     assert re.match(f"The records do not fit the model.*{message}", bound.warnings[0])
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_gradient_and_jit_reach_the_verdict_of_a_plain_call(x64):
+    def size(R):
+        bound = pcrlb.from_measurements(walk(R=R), y, particles=200)
+        return bound.rmse.sum(), bound
+
+    with jax.enable_x64(x64):
+        y = records(walk(R=4.0))
+        plain = checked(walk(), y, particles=200)
+        with pytest.warns(pcrlb.BoundWarning, match="do not fit the model"):
+            differentiated = jax.grad(size, has_aux=True)(1.0)[1]
+        for bound in (differentiated, jax.jit(size)(1.0)[1]):
+            assert bound.fit.verdict == "misfit"
+            assert np.array_equal(bound.status["misfit"], plain.status["misfit"])
+            assert bound.ess.dtype == plain.ess.dtype
+            assert_allclose(bound.ess, plain.ess, rtol=1e-9 if x64 else 0.1)
+
+
 def test_a_cautious_prior_is_no_misfit_but_a_wrong_one_is():
     def with_prior(mean, variance):
         return dataclasses.replace(pair(), prior=pcrlb.Gaussian([mean], variance))

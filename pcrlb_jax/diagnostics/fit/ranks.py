@@ -105,7 +105,8 @@ class ModelFit(Statistic):
     def from_segment(
         self, rows: Rank, record: Record, prior: WeightedSample, terms: Any, carry: Any
     ) -> tuple[Any, Any]:
-        model, y = record.run.model, record.contexts.measurement.y
+        model = record.run.model
+        rows, y = jax.lax.stop_gradient((rows, record.contexts.measurement.y))
         latest = self.first_carry(record.run) if carry is None else carry
         discrete, draws = model.findings.measurement.discrete, min(prior.states.size, _DRAWS)
         width = rows.root_width**4 / _GAUSSIAN_WIDTH + discrete

@@ -8,7 +8,6 @@ import math
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -61,8 +60,6 @@ def judge_fit(
     The second result is for `status`.
     """
     xp, length = namespace(members, lost), members.shape[1]
-    if xp is not np:  # so that `jax.grad` can still warn
-        members, lost = jax.lax.stop_gradient((members, lost))
     stretches, rows = _stretches(length), xp.arange(length)
     inside = ((rows >= stretches[:, :1]) & (rows < stretches[:, 1:])).astype(members.dtype)
     groups, weight = members[: sizes.groups], sizes.records / sizes.runs
