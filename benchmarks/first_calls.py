@@ -153,8 +153,11 @@ def inside_jit(rounds: int) -> None:
     _, *warm = [[each.run() for each in workers] for _ in range(3 * rounds + 1)]
     seconds, cpu = np.array([[(run.seconds, run.cpu_seconds) for run in row] for row in warm]).T
     figures = np.median([seconds, seconds / seconds[0], cpu / cpu[0], cpu / seconds], axis=2)
-    print("\n| Ballistic, warm | Seconds | × the first | CPU time, × the first | Busy cores |")
-    print("|---|" + "--:|" * 4)
+    figures = np.insert(figures, 2, np.quantile(seconds / seconds[0], 0.9, axis=1), axis=0)
+    print(
+        "\n| Ballistic, warm | Seconds | × the first | The same, at the 90th percentile "
+        "| CPU time, × the first | Busy cores |\n|---|" + "--:|" * 5
+    )
     for name, row in zip(ways, figures.T, strict=True):
         print(f"| {name} | {' | '.join(f'{figure:.2f}' for figure in row)} |")
 
