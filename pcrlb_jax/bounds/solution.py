@@ -156,7 +156,8 @@ def _solve_segment(
     _, recursion, faults = _pooled(information, start.pooled, run, sizes, may_collapse)
     linearised, own = None, start.own
     if firsts is not None:
-        linearised, own = linearised_variances(row_of(firsts, slice(sizes.groups)), own)
+        firsts = row_of(firsts, slice(sizes.groups))
+        linearised, own = linearised_variances(firsts, own, run.steps.k[0])
     found = _solution(recursion.covariances, faults, sizes, keep_replicates)
     return found._replace(linearised=linearised), Start(recursion.last, own)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pcrlb_jax._backend import factor, gram
 from pcrlb_jax._parallel.segments import Segments
@@ -69,12 +69,22 @@ def _own_terms(context: StepContext, x: State | None, terms: StepInformation) ->
     return motion.centre, gram(factor(motion.noise.W).whiten) if sampled else motion.noise.Q, I
 
 
-def linearised_variances(groups: OwnTerms, start: Any) -> tuple[Float[Array, "steps n"], Any]:
-    """Return the mean of the records' own variances after each step, and their last covariances."""
+def linearised_variances(
+    groups: OwnTerms, start: Any, first_step: Int[Array, ""]
+) -> tuple[Float[Array, "steps n"], Any]:
+    """Return the mean of the records' own variances after each step, and their last covariances.
+
+    A segment that lies past the steps that `looseness` compares is skipped, and gets zeros.
+    """
     live, *terms = jax.tree.map(lambda x: x.swapaxes(0, 1), groups)
-    found = kalman_recursion(start, *terms)
-    sums = jnp.where(live[..., None] > 0, diffuse.variances(found.covariances)[1:], 0).sum(axis=1)
-    return sums / jnp.maximum(live.sum(axis=1, keepdims=True), 1), found.last
+
+    def computed() -> tuple[Array, Any]:
+        found = kalman_recursion(start, *terms)
+        own = jnp.where(live[..., None] > 0, diffuse.variances(found.covariances)[1:], 0)
+        return own.sum(axis=1) / jnp.maximum(live.sum(axis=1, keepdims=True), 1), found.last
+
+    zeros = jnp.zeros((len(live), groups.F.shape[-1]), groups.F.dtype)
+    return jax.lax.cond(first_step <= _MOST_STEPS, computed, lambda: (zeros, start))
 
 
 def looseness(

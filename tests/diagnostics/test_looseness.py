@@ -26,6 +26,16 @@ def test_it_warns_under_four_fifths(R, loose):
     assert bound.status["loose"].any() == loose and bound.status.ok
 
 
+@pytest.mark.parametrize(("gap", "loose"), [(520, True), (1000, False)])
+def test_a_long_record_is_judged_by_its_first_thousand_steps(gap, loose):
+    """One record goes unmeasured from the gap on, and its own variance grows without limit."""
+    y = np.zeros((2, 1600, 1))
+    y[1, gap:] = np.nan
+    with pytest.warns(pcrlb.BoundWarning, match="pcrlb.bracket") if loose else nullcontext():
+        bound = pcrlb.from_measurements(walk(), y, filter="ekf")
+    assert np.flatnonzero(bound.status["loose"]).tolist() == [1000] * loose
+
+
 def test_true_paths_show_it_when_their_directions_are_mixed():
     """Each path has one range, which across many paths seems to fix both coordinates."""
     prior = pcrlb.Gaussian([0.0, 0.0], 100.0)
