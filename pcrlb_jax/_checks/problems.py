@@ -79,10 +79,11 @@ class Problem(NamedTuple):
         return RunContext(model, steps, shared, traced, definite, self.schedule.measured)
 
     def _is_definite(self, null: Numbers) -> bool:
-        """Whether a shared Q is known to be nowhere singular. A transformation hides its factor."""
-        if not self.traced:
-            return is_concrete(null) and not np.asarray(null).any()
-        kernel = self.model.transition
+        """Whether the shared Q, whose null spaces these are, is known to be nowhere singular."""
+        null = jax.lax.stop_gradient(null) if self.traced else null
+        if is_concrete(null):
+            return not np.asarray(null).any()
+        kernel = self.model.transition  # `jax.jit` hides the factor, but perhaps not Q itself
         fixed = isinstance(kernel, Additive) and not callable(kernel.noise)
         return fixed and arrays.is_clearly_definite(kernel.noise)  # pyright: ignore
 

@@ -213,7 +213,6 @@ def _flaw(matrix: np.ndarray, definite: bool) -> str | None:
 
 def is_clearly_definite(value: Any) -> bool:
     """Return whether a covariance has known numbers, which no rounding could make singular."""
-    value = jax.lax.stop_gradient(value) if is_traced(value) else value  # known, outside `jax.jit`
     if is_traced(value):
         return False
     given = np.asarray(value, float)

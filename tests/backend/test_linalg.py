@@ -44,12 +44,8 @@ def test_what_is_not_clearly_definite(value):
     assert not is_clearly_definite(np.array(value, float))
 
 
-def test_a_gradient_knows_its_numbers_but_jit_and_vmap_do_not():
-    def kept(variance):
-        return variance * is_clearly_definite(variance)
-
-    assert jax.grad(kept)(2.0) == 1 and jax.grad(kept)(0.0) == 0
-    assert jax.jit(kept)(2.0) == 0 and jax.vmap(kept)(np.ones(1)) == 0
+def test_a_traced_matrix_is_not_clearly_definite():
+    assert is_clearly_definite(np.eye(2)) and not jax.jit(is_clearly_definite)(np.eye(2))
 
 
 @pytest.mark.parametrize(

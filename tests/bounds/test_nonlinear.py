@@ -104,6 +104,17 @@ def test_under_jit_only_a_Q_that_may_be_singular_needs_the_code_for_a_collapse(s
     assert_allclose(code.compile()(states), expected, atol=1e-6)
 
 
+def test_a_gradient_outside_jit_sees_a_collapse_in_a_Q_that_it_differentiates(states):
+    def size(variance):
+        covariance = pcrlb.from_states(pendulum(lambda _: variance * noise), states).covariance
+        return covariance.sum(), covariance
+
+    noise = np.diag([0, 1.0])
+    with pytest.warns(pcrlb.BoundWarning, match="collapses at step 1"):
+        found = jax.grad(size, has_aux=True)(0.05)[1]
+    assert_allclose(found, pendulum_bound(states, 0.05 * noise + 1e-10 * np.eye(2)), atol=1e-6)
+
+
 @pytest.mark.thorough
 def test_a_filter_sees_a_collapse_too():
     with pytest.warns(pcrlb.BoundWarning, match="collapses at step 1"):
