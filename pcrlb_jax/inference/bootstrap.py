@@ -66,13 +66,15 @@ class BootstrapFilter(Sampler):
         prediction = self.predict(state, context, RandomStream.of(row, self.size))
         return self.resample(prediction, self.update(prediction, context))
 
+    def simplified(self, state: FilterState) -> FilterState:
+        return state._replace(weights=self.resampler.carried(state.weights))
+
     def predict(
         self, state: FilterState, context: StepContext, stream: RandomStream
     ) -> PredictiveSample:
         """Move each particle through the transition."""
         states = context.transition.propagate(state.states, stream)
-        weights = self.resampler.carried(state.weights)
-        weights = context.transition.corrected(weights, state.states, states)
+        weights = context.transition.corrected(state.weights, state.states, states)
         active = self.resampler.active(weights, stream)
         return PredictiveSample(state.states, states, weights, active, stream)
 

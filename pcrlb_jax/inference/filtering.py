@@ -92,6 +92,10 @@ class Sampler(eqx.Module):
     def step(self, state: Any, context: StepContext, row: Any) -> tuple[Any, Any]:
         """Take one step, with its `row` from `init`. Return the next state, and what was found."""
 
+    def simplified(self, state: Any) -> Any:
+        """Return one of its own states, with constants where a loop would hide them from XLA."""
+        return state
+
     def resume(self, record: Record, carry: list[Array]) -> Start:
         """Begin a segment of a record. Unless it is the first, go on from the one before it."""
         start = self.init(record)
@@ -123,7 +127,7 @@ def run_filter(
     """Return the sample of the prior, the sampler's last state, and `summarise` of every step."""
 
     def step(state: Any, context: StepContext, row: Any) -> tuple[Any, Any]:
-        state, info = sampler.step(state, context, row)
+        state, info = sampler.step(sampler.simplified(state), context, row)
         return state, summarise(sampler.samples(info, context))
 
     sampler, record = sampler.guarded((sampler, record))

@@ -151,3 +151,11 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(pcrlb.InputError, match=message):
             call()
+
+
+@pytest.mark.thorough
+def test_another_filter_takes_up_a_state_with_its_unequal_weights():
+    model = pcrlb.models.local_level()
+    seldom = pcrlb.Online(model, filter=pcrlb.filters.particle(1000, resample_below=0.01))
+    state = seldom.step(seldom.init(), 2.0)
+    assert_allclose(pcrlb.Online(model).step(state, None).mean, seldom.step(state, None).mean)
