@@ -7,6 +7,7 @@ How the particles are laid out, and what a CPU does otherwise than a GPU, is kno
 from pcrlb_jax._backend.choice import backend, default_device, on_cpu
 from pcrlb_jax._backend.compilation import call, compiled, result_types, xla_has_threads
 from pcrlb_jax._backend.draws import RandomStream, Seed, branch_seed, threefry, uniform_draws
+from pcrlb_jax._backend.elementwise import known_to_be
 from pcrlb_jax._backend.lanes.batch import LARGEST_UNROLLED, Particles, held
 from pcrlb_jax._backend.limits import if_memory_runs_out
 from pcrlb_jax._backend.linalg import (

@@ -79,7 +79,7 @@ class Problem(NamedTuple):
         return RunContext(model, steps, shared, traced, definite, self.schedule.measured)
 
     def _is_definite(self, null: Numbers) -> bool:
-        """Whether the shared Q, whose null spaces these are, is known to be nowhere singular."""
+        """Whether the shared Q is known to be nowhere singular. `null` is from its `Factor`."""
         null = jax.lax.stop_gradient(null) if self.traced else null
         if is_concrete(null):
             return not np.asarray(null).any()

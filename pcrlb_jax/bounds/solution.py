@@ -70,7 +70,7 @@ def solve(
     if groups.information is not None:
         priors, at_start = prior_covariances(run, sizes)
         start = diffuse.with_infinite(priors, run.model.diffuse)
-        # A user's bound gets all the terms. Any other needs no code for a range that is absent.
+        # A formula may read every term. The pooled bound needs no code for a range that is absent.
         full = groups.information.in_full(run.shared.Q_factor, with_range=formula is not None)
         terms, recursion, faults = _pooled(full, start, run, sizes, True)
         P, pooled = recursion.covariances, PooledInput(terms.terms, priors)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pcrlb_jax._backend import RandomStream, Seed, Weights, backend, uniform_draws
+from pcrlb_jax._backend import RandomStream, Seed, Weights, backend, known_to_be, uniform_draws
 from pcrlb_jax._util import Numbers
 from pcrlb_jax.distributions import score_function_weight
 
@@ -87,17 +87,7 @@ def resampled_weights(weights: Weights, indices: Indices) -> Weights:
     biased however many particles ran (Ścibior and Wood, 2021).
     """
     ones = score_function_weight(weights[indices])
-    return _known_to_be_equal(ones / ones.sum())
-
-
-@jax.custom_jvp
-def _known_to_be_equal(weights: Weights) -> Weights:
-    """Their value is written as a constant, so that only a derivative has to compute them."""
-    # `vmap` must batch the value as it does the derivative. XLA then drops the unused side.
-    return jnp.where(True, 1 / len(weights), weights)
-
-
-_known_to_be_equal.defjvps(lambda change, *_: change)
+    return known_to_be(1 / len(ones), ones / ones.sum())
 
 
 class Resample(NamedTuple):
@@ -135,10 +125,10 @@ class Resampler(eqx.Module):
         return self._in_places(equal, stream)
 
     def carried(self, weights: Weights | None) -> Weights | None:
-        """Return the weights that it has handed on. A loop would hide that they are all equal."""
+        """Return the weights that it has handed on, as constants if they must all be equal."""
         if weights is None or self.below is not None:
             return weights
-        return _known_to_be_equal(weights)
+        return known_to_be(1 / len(weights), weights)
 
     def draw(self, weights: Weights, stream: RandomStream) -> Indices:
         """Return a resample's indices."""

@@ -13,6 +13,7 @@ from scipy import stats
 from pcrlb_jax._backend.cpu import Cpu, across
 from pcrlb_jax._backend.cpu.arctan import arctan2
 from pcrlb_jax._backend.draws import RandomStream, box_muller, threefry, uniform_draws
+from pcrlb_jax._backend.elementwise import known_to_be
 from pcrlb_jax._backend.fence import fence
 from tests.support import sigmas
 
@@ -138,3 +139,25 @@ def test_a_square_root_keeps_its_values_and_derivatives():
         assert_array_equal(jax.jit(root)(edges), np.sqrt(edges))
     assert jax.grad(root)(4.0) == 1 / 4 and jax.hessian(root)(4.0) == -1 / 32
     assert "rsqrt(" not in jax.jit(lambda x: 3 / root(x)).lower(edges).compile().as_text()
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact"),
+    [
+        (lambda x: across.exp_below(x[None], 0.0)[0], jnp.exp),
+        (lambda x: arctan2(x, x - 1.0), lambda x: jnp.arctan2(x, x - 1)),
+        (lambda x: arctan2(1 + x, 1.0), lambda x: jnp.arctan(1 + x)),
+        (lambda x: known_to_be(1.0, jnp.exp(x)), jnp.exp),
+    ],
+)
+def test_second_derivatives_survive_a_reverse_pass_through_a_loop(ours, exact):
+    """The code of each value has a kink, a branch or no slope at zero."""
+
+    def curvature(function):
+        def looped(x):
+            step = lambda total, _: (total + function(x * total) ** 3, None)  # noqa: E731
+            return jax.lax.scan(step, 1.0, length=2)[0]
+
+        return jax.jit(jax.vmap(jax.hessian(looped)))(np.zeros(2))
+
+    assert_allclose(curvature(ours), curvature(exact), rtol=1e-12)

@@ -155,6 +155,16 @@ def test_from_measurements_the_mean_over_seeds_is_the_grid_filters_derivative(op
 
 
 @thorough
+def test_a_second_derivative_from_measurements_is_the_same_in_any_mode():
+    def size(R):
+        model = walk(lambda x, _: 0.9 * x, lambda x, _: x**2 / 2, R=R)
+        return pcrlb.from_measurements(model, [1.0, 2.0, 0.3], particles=64).rmse.sum()
+
+    forward = jax.jit(jax.jacfwd(jax.jacfwd(size)))(0.5)
+    assert_allclose(jax.jit(jax.hessian(size))(0.5), forward, rtol=1e-9)
+
+
+@thorough
 def test_plain_autodiff_through_resampling_misses_that_derivative(monkeypatch):
     monkeypatch.setattr(
         "pcrlb_jax.inference.resampling.resampled_weights",

@@ -11,19 +11,17 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from pcrlb_jax._backend import fence, gather
 from pcrlb_jax._backend.cpu import across, arctan
+from pcrlb_jax._backend.elementwise import operation
 from pcrlb_jax._backend.hoist import ScanStep
 from pcrlb_jax._backend.plain import Plain, Result, Scalar, Weights
 
 _TRIGONOMETRIC = {jax.lax.sin_p, jax.lax.cos_p, jax.lax.tan_p}
-
-
-@jax.custom_jvp
-def _root(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The maximum changes nothing, but keeps XLA from dividing by it through a scalar `rsqrt`."""
-    return jax.lax.max(jax.lax.sqrt(x), -0.0)
-
-
-_root.defjvps(lambda change, root, _: change * (0.5 / root))
+# The maximum changes no value. Without it, XLA would divide by a root through a scalar `rsqrt`.
+_root = operation(
+    "square root",
+    lambda x: jax.lax.max(jax.lax.sqrt(x), x.dtype.type(-0.0)),
+    lambda change, root, _: change * (0.5 / root),
+)
 
 
 class Cpu(Plain):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float64, Int
 
+from pcrlb_jax._backend.elementwise import operation
 from pcrlb_jax._backend.fence import GATED, fence, is_long, sums
 
 _WIDEST = 12
@@ -67,8 +68,7 @@ def exp_below(logs: Float[Array, " N"], top: Float[Array, ""]) -> Float[Array, "
     return fence([_exp(gaps) if gaps.dtype == jnp.float64 else jnp.exp(gaps)])[0]
 
 
-@jax.custom_jvp
-def _exp(x: Float64[Array, " N"]) -> Float64[Array, " N"]:
+def _exp_by_series(x: Float64[Array, " N"]) -> Float64[Array, " N"]:
     """For x ≤ 0. XLA's divides, and does not always vectorise."""
     x = jnp.minimum(x, 0)  # rounding may have put the largest log above `top`
     shifted = x * (1 / math.log(2)) + _ROUNDER  # its low bits hold the nearest whole number
@@ -79,4 +79,4 @@ def _exp(x: Float64[Array, " N"]) -> Float64[Array, " N"]:
     return jnp.where(x < -708, 0, series * ((shifted.view(jnp.int64) + 1023) << 52).view(x.dtype))
 
 
-_exp.defjvps(lambda change, value, _: change * value)
+_exp = operation("vector exp", _exp_by_series, lambda change, value, _: change * value)

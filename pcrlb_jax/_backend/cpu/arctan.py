@@ -2,9 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from pcrlb_jax._backend.elementwise import operation
 
 # Chebyshev fits to (atan(t) / t - 1) / t² as a polynomial in t², on |t| ≤ tan(π/8), highest power
 # first, from mpmath.chebyfit. Each is good to the last bit of its type.
@@ -31,9 +32,7 @@ def supports(dtype: jnp.dtype) -> bool:
     return dtype.name in _COEFFICIENTS
 
 
-@jax.custom_jvp
-def arctan2(y: Float[Array, "..."], x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Act as `jnp.arctan2`, to within a few units in the last place."""
+def _by_series(y: Float[Array, "..."], x: Float[Array, "..."]) -> Float[Array, "..."]:
     height, width = jnp.abs(y), jnp.abs(x)
     low, high = jnp.minimum(height, width), jnp.maximum(height, width)
     # Fold the first octant about π/8, by tan(a - π/4) = (tan a - 1) / (tan a + 1).
@@ -51,9 +50,10 @@ def arctan2(y: Float[Array, "..."], x: Float[Array, "..."]) -> Float[Array, "...
     return jnp.copysign(jnp.where(jnp.signbit(x), math.pi - angle, angle), y)
 
 
-@arctan2.defjvp
-def _arctan2_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (y, x), (dy, dx) = primals, tangents
-    return arctan2(y, x), (x * dy - y * dx) / (x * x + y * y)
+arctan2 = operation(
+    "vector arctan2",
+    _by_series,
+    lambda change, _, y, x: change * (x / (x * x + y * y)),
+    lambda change, _, y, x: change * (-y / (x * x + y * y)),
+)
+"""Act as `jnp.arctan2`, to within a few units in the last place."""
