@@ -182,7 +182,7 @@ def covariance(name: str, value: Any, size: int | None = None, definite: bool = 
         )
     if isinstance(array, np.ndarray):
         require_finite(name, array)
-        flaw = _flaw(array if array.ndim == 2 else np.diag(array.ravel()), definite)
+        flaw = _flaw(_square(array), definite)
         if flaw:
             need = "definite" if definite else "semi-definite"
             raise InputError(
@@ -192,14 +192,24 @@ def covariance(name: str, value: Any, size: int | None = None, definite: bool = 
     return array
 
 
+def _square(array: np.ndarray) -> np.ndarray:
+    """Return a variance, variances or a matrix as a matrix."""
+    return array if array.ndim == 2 else np.diag(array.ravel())
+
+
+def _correlation(matrix: np.ndarray) -> np.ndarray:
+    variances = np.diag(matrix).astype(float)
+    scale = np.sqrt(np.where(variances > 0, variances, 1))
+    return matrix / scale[:, None] / scale
+
+
 def _flaw(matrix: np.ndarray, definite: bool) -> str | None:
     variances = np.diag(matrix).astype(float)
     if (variances < 0).any():
         return f"variance {variances.argmin()} is negative ({variances.min():g})"
     if matrix[variances == 0].any() or matrix[:, variances == 0].any():
         return "a component with no variance is correlated with another"
-    scale = np.sqrt(np.where(variances > 0, variances, 1))
-    correlation = matrix / scale[:, None] / scale
+    correlation = _correlation(matrix)
     allowed = max(slack(matrix.dtype), slack(float_type()))
     if np.abs(correlation - correlation.T).max() > allowed:
         return "it is not symmetric"
@@ -215,12 +225,10 @@ def is_clearly_definite(value: Any) -> bool:
     """Return whether a covariance has known numbers, which no rounding could make singular."""
     if is_traced(value):
         return False
-    given = np.asarray(value, float)
-    matrix = given if given.ndim == 2 else np.diag(given.ravel())
+    matrix = _square(np.asarray(value, float))
     if not (np.isfinite(matrix).all() and (np.diag(matrix) >= jnp.finfo(float_type()).tiny).all()):
         return False
-    scale = np.sqrt(np.diag(matrix))
-    least = np.linalg.eigvalsh(matrix / scale[:, None] / scale).min()
+    least = np.linalg.eigvalsh(_correlation(matrix)).min()
     return bool(least > len(matrix) * slack(float_type()))
 
 
